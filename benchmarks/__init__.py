@@ -1,0 +1,1 @@
+"""Speed and cost, as ratios to peers in the same run. Each module runs with `python -m benchmarks.NAME`."""

@@ -1,0 +1,37 @@
+"""Multi-swap k-means++ for data larger than memory."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mskm_dask._version import __version__
+
+if TYPE_CHECKING:
+    from mskm_dask._estimator import MultiSwapKMeans, load
+    from mskm_dask._functions import Result, cost, d2_sample, kmeans_plusplus, lloyd, local_search, open_data
+    from mskm_dask._sweep import choose_k
+
+__all__ = [
+    "MultiSwapKMeans",
+    "Result",
+    "__version__",
+    "choose_k",
+    "cost",
+    "d2_sample",
+    "kmeans_plusplus",
+    "lloyd",
+    "load",
+    "local_search",
+    "open_data",
+]
+_HOMES = {"MultiSwapKMeans": "_estimator", "load": "_estimator", "choose_k": "_sweep"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: workers and `--help` need no scikit-learn."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_functions')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Seeding, the searches and Lloyd, written in terms of centres and passes."""

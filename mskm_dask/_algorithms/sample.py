@@ -1,0 +1,86 @@
+"""A weighted sample that stands in for the data: sensitivity sampling, after Feldman and Langberg (2011).
+
+Rough centres from a pilot sample rate each row by its cost and by how small its cluster is. One pass then
+draws rows by those rates. A row's weight is divided by its chance of being drawn, so costs on the sample
+estimate costs on the data, and a far row, which is certain to be drawn, keeps its own weight.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mskm_dask._algorithms.seeding import kmeans_plusplus
+from mskm_dask._io.scaling import Scaling
+from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.draws import Arrivals, earliest, subkey
+from mskm_dask._passes.points import Points
+from mskm_dask._types import Array
+
+_BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.4, 0.2, 0.4  # shares of the sample
+_MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed
+_MAX_ROUNDS = 3
+
+
+def pilot_size(k: int) -> int:
+    return max(2048, 16 * k)
+
+
+class Sample:
+    """Rows in order of arrival. Every prefix is a sample too, so one draw serves all sizes."""
+
+    def __init__(self, drawn: Arrivals, horizon: float) -> None:
+        self.drawn, self.horizon = drawn, horizon  # every row that arrives before the horizon is here
+
+    @classmethod
+    def first(cls, drawn: Arrivals, size: int, horizon: float = np.inf) -> "Sample":
+        if len(drawn.times) <= size:
+            return cls(drawn, horizon)
+        return cls(drawn.take(slice(size)), float(drawn.times[size]))
+
+    def prefix(self, size: int) -> "Sample":
+        return Sample.first(self.drawn, size, self.horizon)
+
+    @property
+    def weights(self) -> Array:
+        weights: Array = self.drawn.weights / -np.expm1(-self.drawn.rates * self.horizon)
+        return weights
+
+    def points(self, scaling: Scaling) -> Points:
+        return Points.of_rows(self.drawn.rows, self.weights, scaling)
+
+
+def _sensitivity(centers: Array, per_cost: float, per_cluster: Array, chunk: Chunk, affine: Array) -> Array:
+    labels, rates = nearest(chunk, affine, centers)
+    rates *= per_cost
+    rates += per_cluster.take(labels)
+    return rates * chunk.weights if len(chunk.weights) else rates
+
+
+def _rate(pilot: Points, k: int, key: int) -> partial[Array]:
+    """Rates that add up to about one over the data, as far as the pilot can tell."""
+    centers = kmeans_plusplus(pilot, k, key)[0]
+    found = pilot.collect("assign", lambda chunk, affine: (*nearest(chunk, affine, centers), chunk.weights))
+    labels, distances, weights = map(np.concatenate, zip(*found, strict=True))
+    support, masses = np.bincount(labels, minlength=k), np.bincount(labels, weights, k)
+    # A lone far row in the pilot stands for many that are not there. Without its centre, its kind gets high rates.
+    trusted = support >= min(_MIN_SUPPORT, support.max())
+    spread = np.ptp(centers, axis=0) @ np.ptp(centers, axis=0) + 1e-100
+    cost = max(weights @ distances, 1e-18 * spread * masses.sum())
+    per_cluster = _BY_CLUSTER / (trusted.sum() * masses[trusted]) + _BY_WEIGHT / masses.sum()
+    return partial(_sensitivity, centers[trusted], _BY_COST / cost, per_cluster)
+
+
+def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: int, key: int) -> Sample:
+    """A sample of up to `largest` rows, of which every prefix from `smallest` rows on is fit for use."""
+    rows, weights = pilot.drawn.rows, pilot.weights
+    for attempt in range(_MAX_ROUNDS):
+        rate = _rate(Points.of_rows(rows, weights, points.scaling), k, subkey(key, "pilot", attempt))
+        horizon = 1.25 * largest + 32  # lets each chunk send only its share
+        sample = Sample.first(earliest(points, rate, subkey(key, attempt), largest + 1, horizon), largest, horizon)
+        head = sample.prefix(smallest)
+        if head.horizon > smallest / 3:
+            break
+        # Far rows that the pilot missed crowd out the rest. Now that they are known, rate the rows again.
+        rows, weights = np.concatenate([rows, head.drawn.rows]), np.concatenate([weights, head.weights])
+    return sample

@@ -1,0 +1,55 @@
+"""The course of an iterative algorithm."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from mskm_dask._types import Array
+
+_ROUNDING = 1e-12  # two passes can sum one cost in different orders
+
+
+@dataclass
+class Track:
+    """Centres and the costs that led to them: the cost at the start, then after each step.
+
+    Steps are keyed by their number and depend on nothing but the track, so a saved track resumes exactly.
+    """
+
+    centers: Array
+    history: list[float] = field(default_factory=list)
+    finished: bool = False
+    deadline: float = math.inf
+    on_step: Callable[[], None] | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.history[-1]
+
+    @property
+    def to_beat(self) -> float:
+        """The cost below which a swap is a true gain."""
+        return self.cost * (1 - _ROUNDING)
+
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def steps(self, n_steps: int) -> Iterator[int]:
+        while len(self.history) <= n_steps and not (self.finished or self.expired):
+            yield len(self.history) - 1
+
+    def record(self, centers: Array, cost: float, *, last: bool = False) -> None:
+        self.centers, self.finished = centers, last
+        self.history.append(cost)
+        if self.on_step:
+            self.on_step()
+
+    def offer(self, centers: Array, cost: float) -> None:
+        """End a step: keep the swap only if the cost falls."""
+        self.record(*((centers, cost) if cost < self.to_beat else (self.centers, self.cost)))
+
+
+def deadline_after(seconds: float | None) -> float:
+    return math.inf if seconds is None else time.monotonic() + seconds

@@ -1,0 +1,22 @@
+"""The error that is the user's to fix."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad data, settings or surroundings. The command line prints the message without a traceback."""
+
+
+def nearest_hint(word: object, valid: Iterable[str]) -> str:
+    """A sentence that points from a mistyped name to the closest valid one."""
+    match = difflib.get_close_matches(str(word), list(valid), n=1, cutoff=0.0)
+    return f" Did you mean {match[0]!r}?" if match else ""
+
+
+def check_format_version(found: object, known: int, name: object) -> None:
+    if not isinstance(found, int) or found > known:
+        raise InputError(
+            f"{name} has format version {found}, and this release reads up to version {known}. "
+            "It was written by a newer mskm-dask: upgrade to open it."
+        )

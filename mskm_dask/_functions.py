@@ -1,0 +1,156 @@
+"""The building blocks, as functions. Each works on all rows of `X`, which is any supported array or a path."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mskm_dask import _checks as check
+from mskm_dask._algorithms import lloyd as lloyd_algorithm
+from mskm_dask._algorithms import seeding
+from mskm_dask._algorithms.lookahead import EFFORTS
+from mskm_dask._algorithms.search import METHODS, Search
+from mskm_dask._algorithms.track import Track, deadline_after
+from mskm_dask._errors import InputError
+from mskm_dask._io.opening import open_source, with_weights
+from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.source import Source
+from mskm_dask._passes.assignment import assign
+from mskm_dask._passes.draws import draw, subkey
+from mskm_dask._passes.points import SourcePoints
+from mskm_dask._passes.scan import scan
+from mskm_dask._types import Array
+
+
+@dataclass(frozen=True)
+class Result:
+    """Centres, their cost, and the `history` of costs: at the start, then after each step."""
+
+    centers: Array
+    cost: float
+    history: Array
+
+
+def open_data(X: Any, **options: Any) -> Source:
+    """Open data with reading options, such as `columns` or `feature_dim`. The result can stand for `X` anywhere.
+
+    The options are the keys under `data:` in a config; docs/inputs.md lists them.
+    """
+    for name in options:
+        check.one_of("An option of open_data", name, list(ReadOptions.__dataclass_fields__))
+    for name in ("columns", "drop", "missing"):
+        if isinstance(options.get(name), str | int | float):
+            options[name] = [options[name]]
+    return open_source(X, ReadOptions(**options))
+
+
+def _points(X: Any, sample_weight: Any, nan_policy: str) -> SourcePoints:
+    omit = check.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+    source = with_weights(open_source(X), sample_weight)
+    for notice in source.notices():
+        warnings.warn(notice, stacklevel=3)
+    return SourcePoints(source, omit=omit)
+
+
+def _start(points: SourcePoints, centers: Any) -> Array:
+    """The centres in a type that holds them and the rows."""
+    given = check.centers_from("centers", centers, points.n_features)
+    check.enough_rows(len(given), points.n_rows, points.source.name)
+    return given.astype(np.result_type(given, points.source.result_dtype))
+
+
+def cost(X: Any, centers: Any, *, sample_weight: Any = None, nan_policy: str = "raise") -> float:
+    """The weighted sum of squared distances from each row to its nearest centre. One pass."""
+    points = _points(X, sample_weight, nan_policy)
+    return check.finite_cost(assign(points, check.centers_from("centers", centers, points.n_features)).cost)
+
+
+def d2_sample(
+    X: Any, centers: Any, size: int, *, sample_weight: Any = None, random_state: Any = None, nan_policy: str = "raise"
+) -> tuple[Array, Array]:
+    """Draw `size` rows independently, each with probability in proportion to its weighted cost. One pass.
+
+    Returns the rows and their indices. If no row has any cost, rows are drawn by weight.
+    """
+    size, key = check.whole("size", size, 0), subkey(check.seed_from(random_state), 0)
+    points = _points(X, sample_weight, nan_policy)
+    given = check.centers_from("centers", centers, points.n_features)
+    drawn = draw(points, given, key, max(size, 1))
+    if not len(drawn.rows):
+        drawn = draw(points, given[:0], key, max(size, 1))
+    if not len(drawn.rows):
+        raise InputError(f"{points.source.name}: sample_weight is zero for every row, so none can be drawn.")
+    return drawn.rows[:size].astype(points.source.result_dtype), drawn.positions[:size]
+
+
+def kmeans_plusplus(
+    X: Any,
+    n_clusters: int,
+    *,
+    n_local_trials: int | None = 1,
+    sample_weight: Any = None,
+    random_state: Any = None,
+    nan_policy: str = "raise",
+) -> tuple[Array, Array]:
+    """k-means++ seeding. Returns the centres, which are rows, and their indices.
+
+    With one trial it takes a few passes whatever k is. With more, each centre is the best of that many draws
+    and takes two passes. None means 2 + log k trials, as in scikit-learn.
+    """
+    k, key = check.whole("n_clusters", n_clusters, 1, check.MAX_CLUSTERS), check.seed_from(random_state)
+    trials = 2 + int(np.log(k)) if n_local_trials is None else check.whole("n_local_trials", n_local_trials, 1)
+    points = _points(X, sample_weight, nan_policy)
+    check.enough_rows(k, points.n_rows, points.source.name)
+    check.enough_rows(k, scan(points.keep_if_it_fits()).n_rows, points.source.name)
+    centers, indices = seeding.kmeans_plusplus(points, k, key, trials)
+    if (found := len(np.unique(centers, axis=0))) < k:
+        warnings.warn(f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.", stacklevel=2)
+    return centers.astype(points.source.result_dtype), indices
+
+
+def local_search(
+    X: Any,
+    centers: Any,
+    *,
+    method: str = "greedy",
+    swap_size: int | str = "auto",
+    n_steps: int | str = "auto",
+    max_time: float | None = None,
+    epsilon: float = 0.5,
+    max_candidates: int = 2048,
+    sample_weight: Any = None,
+    random_state: Any = None,
+    nan_policy: str = "raise",
+) -> Result:
+    """Improve centres by swapping several at a time. The cost never rises.
+
+    `method` is "greedy", "exhaustive", "approx-centers" or "lookahead"; docs/algorithms.md compares them.
+    `epsilon` and `max_candidates` belong to "approx-centers". No step starts after `max_time` seconds.
+    The first step swaps in the rows that `d2_sample` draws with the same `random_state`.
+    """
+    deadline = deadline_after(None if max_time is None else check.not_negative("max_time", max_time))
+    search = Search.checked(check.one_of("method", method, METHODS), swap_size, n_steps, epsilon, max_candidates)
+    points = _points(X, sample_weight, nan_policy)
+    start = _start(points, centers)
+    search.refuse_if_too_large(len(start))
+    track = Track(start.astype(np.float64), deadline=deadline)
+    search.run(points.keep_if_it_fits(), track, check.seed_from(random_state), EFFORTS["normal"][0])
+    narrow = track.centers.astype(start.dtype)  # rows fit the data's type; means may not
+    return Result(narrow if (narrow == track.centers).all() else track.centers, track.cost, np.array(track.history))
+
+
+def lloyd(
+    X: Any, centers: Any, *, max_iter: int = 300, tol: float = 1e-4, sample_weight: Any = None, nan_policy: str = "raise"
+) -> Result:
+    """Lloyd's algorithm, one pass an iteration.
+
+    As in scikit-learn, it stops once the squared moves of the centres sum to at most `tol` times the mean
+    variance of the columns, and an empty cluster moves to the row that is farthest from its centre.
+    """
+    max_iter, tol = check.whole("max_iter", max_iter, 0), check.not_negative("tol", tol)
+    points = _points(X, sample_weight, nan_policy)
+    track = Track(_start(points, centers))
+    variance = scan(points.keep_if_it_fits()).mean_variance(points.scaling)
+    lloyd_algorithm.lloyd(points, track, lloyd_algorithm.Rule(max_iter, min_shift=tol * variance))
+    return Result(track.centers, check.finite_cost(track.cost), np.array(track.history))

@@ -1,0 +1,1 @@
+"""Any input to a table of rows; results to and from disk."""

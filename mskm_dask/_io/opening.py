@@ -1,0 +1,102 @@
+"""Any supported input to a source. Readers are imported when their input turns up, to start quickly."""
+
+import dataclasses
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from mskm_dask._errors import InputError
+from mskm_dask._io.arrays import as_numpy, choose_columns, from_array, stacked, with_known_chunks
+from mskm_dask._io.files import File, find_files
+from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.source import Source, check_table
+from mskm_dask._io.stores import checked
+
+_DEFAULTS = ReadOptions()
+
+
+def _library(value: Any) -> str:
+    """Where a value's class, or its base, comes from."""
+    modules = [kind.__module__ for kind in type(value).__mro__]
+    return next((name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)), "")
+
+
+def paths_in(X: Any) -> list[Any]:
+    """The paths that X names; none if it is data."""
+    many = X if isinstance(X, list | tuple) else [X]
+    return list(many) if all(isinstance(item, str | os.PathLike) for item in many) else []
+
+
+def name_of(paths: list[Any]) -> str:
+    return os.fspath(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+
+
+def holds_arrays(files: list[File], options: ReadOptions) -> bool:
+    return (options.format or files[0].binary_format()) in ("zarr", "npy", "netcdf")
+
+
+def _from_paths(paths: list[Any], options: ReadOptions) -> Source:
+    files, name = find_files(paths, options), name_of(paths)
+    if not holds_arrays(files, options):
+        from mskm_dask._io.ingest import ingest
+
+        return ingest(files, name, options)
+    from mskm_dask._io.array_files import OPENERS, open_array_file
+
+    sources = []
+    for file in files:
+        if (kind := options.format or file.binary_format()) is None or kind not in OPENERS:
+            raise InputError(f"{file.name} is a table, and cannot be read together with arrays such as {files[0].name}.")
+        sources.append(check_table(open_array_file(file, kind, options)))
+    return sources[0] if len(sources) == 1 else stacked(sources, name)
+
+
+def open_source(X: Any, options: ReadOptions = _DEFAULTS) -> Source:
+    if isinstance(X, Source):
+        return X if options == _DEFAULTS else choose_columns(X, options)
+    if paths := paths_in(X):
+        return check_table(_from_paths(paths, options))
+    if isinstance(X, zarr.Group):
+        from mskm_dask._io.array_files import from_zarr_group
+
+        return check_table(from_zarr_group(X, str(X.store_path), options))
+    library = _library(X)
+    if library == "xarray":
+        from mskm_dask._io.cubes import from_data_array, from_dataset
+
+        return check_table((from_dataset if hasattr(X, "data_vars") else from_data_array)(X, "X", options))
+    if library and X.ndim == 2:
+        from mskm_dask._io.frames import from_frame
+
+        return check_table(from_frame(X, options))
+    source = check_table(from_array(X, "X"))
+    return source if options == _DEFAULTS else choose_columns(source, options)
+
+
+def with_weights(source: Source, weights: Any) -> Source:
+    """`sample_weight` replaces a weight column. Its values are checked as they are read."""
+    if weights is None:
+        return source
+    if _library(weights) == "xarray":
+        from mskm_dask._io.cubes import flattened
+
+        weights = flattened(weights, source.grid) if source.grid else weights.data
+    elif _library(weights) == "dask.dataframe":
+        weights = weights.to_dask_array(lengths=True)
+    if isinstance(weights, da.Array):
+        weights = with_known_chunks(weights)
+    else:
+        weights = checked(weights) if isinstance(weights, zarr.Array) else as_numpy(weights, "sample_weight")
+    if weights.shape == ():
+        weights = np.broadcast_to(weights, source.n_rows)
+    elif source.grid and weights.shape == source.grid.shape and len(weights.shape) > 1:
+        weights = weights.reshape(-1)
+    if weights.shape != (source.n_rows,) or weights.dtype.kind not in "biuf":
+        raise InputError(
+            f"sample_weight has the shape {weights.shape} and type {weights.dtype}, but {source.name} needs "
+            f"one number for each of its {source.n_rows} rows."
+        )
+    return dataclasses.replace(source, weights=weights)

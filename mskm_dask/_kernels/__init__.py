@@ -1,0 +1,1 @@
+"""The hot loops, in NumPy and numba only. A kernel sees one chunk and never starts a thread."""

@@ -1,0 +1,177 @@
+"""Each row's nearest centre: a fast float32 guess, proven or redone in float64.
+
+The guess scores centres by |c|² − 2x·c, which is one multiply-add a feature but cancels badly. So it
+works around an origin amid the rows, and is trusted only if it beats the runner-up by more than a bound
+on its rounding error. Distances and sums always come from differences in float64.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mskm_dask._kernels.jit import inline, kernel
+from mskm_dask._kernels.simd import TILE32, add, fma, if_less, like, load, load8, load8_part, mul, prefetch, store, sub, total, widen
+from mskm_dask._kernels.tiles import (
+    scratch,
+    keep_two_nearest,
+    raw_octet,
+    row_distance,
+    tile_filler,
+)
+from mskm_dask._types import Array
+
+_ROUNDING = 2.0**-24
+_UNDERFLOW = 1e-30
+_LARGEST = 1e36  # squares beyond this may have overflowed in float32
+WEIGHT, COST = 0, 1  # columns of the totals, after the padded sums
+
+
+@inline
+def _centred_octet(rows: Array, frame: Array, i: int, j: int) -> Any:
+    return mul(sub(raw_octet(rows, i, j), load8(frame, j)), load8(frame, frame.shape[1] + j))
+
+
+_fill_centred = tile_filler(_centred_octet, TILE32)
+
+
+@inline
+def _choose_frame(rows: Array, affine: Array, frame: Array) -> None:
+    """An affine map like the scaling, but to an origin that a few far rows cannot drag away."""
+    n = len(rows)
+    for j in range(rows.shape[1]):
+        a = b = c = 0.0
+        for i in range(0, 12, 3):
+            a, b, c = a + rows[i * n // 12, j], b + rows[(i + 1) * n // 12, j], c + rows[(i + 2) * n // 12, j]
+        frame[0, j] = max(min(a, b), min(max(a, b), c)) / 4
+        frame[1, j] = affine[1, j]
+
+
+@inline
+def _scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, norms: Array) -> float:
+    """Fill in −2c and |c|², seen from the frame's origin. Returns the largest |c|²."""
+    largest = 0.0
+    for c in range(len(centers)):
+        norm = 0.0
+        for j in range(slopes.shape[1]):
+            value = centers[c, j] - (frame[0, j] - affine[0, j]) * affine[1, j]
+            slopes[c, j] = -2 * value
+            norm += value * value
+        norms[c] = norm
+        largest = max(largest, norm)
+    return largest
+
+
+@inline
+def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array) -> None:
+    """Label a tile's rows, with −1 where rounding could have changed the answer."""
+    k, d = slopes.shape
+    label = length = like(load(tile, 0), 0)
+    best = second = like(label, np.inf)
+    for c in range(0, k - 3, 4):
+        s0, s1 = like(best, norms[c]), like(best, norms[c + 1])
+        s2, s3 = like(best, norms[c + 2]), like(best, norms[c + 3])
+        for j in range(d):
+            x = load(tile, j * TILE32)
+            s0, s1 = fma(x, like(x, slopes[c, j]), s0), fma(x, like(x, slopes[c + 1, j]), s1)
+            s2, s3 = fma(x, like(x, slopes[c + 2, j]), s2), fma(x, like(x, slopes[c + 3, j]), s3)
+        best, second, label = keep_two_nearest(s0, c, best, second, label)
+        best, second, label = keep_two_nearest(s1, c + 1, best, second, label)
+        best, second, label = keep_two_nearest(s2, c + 2, best, second, label)
+        best, second, label = keep_two_nearest(s3, c + 3, best, second, label)
+    for c in range(k - k % 4, k):
+        s0 = like(best, norms[c])
+        for j in range(d):
+            s0 = fma(load(tile, j * TILE32), like(best, slopes[c, j]), s0)
+        best, second, label = keep_two_nearest(s0, c, best, second, label)
+    for j in range(d):
+        x = load(tile, j * TILE32)
+        length = fma(x, x, length)
+    # A score is off by at most (d + 6)u(|c|² + 2|x||c|). A centre that could win has |c| ≤ |x| + r, where
+    # r² = |x|² + best, so the bracket is at most 5|x|² + 3r². Two scores are compared.
+    bracket = fma(length, like(best, 8), mul(best, like(best, 3)))
+    error = fma(bracket, like(best, 2 * (d + 6) * _ROUNDING), like(best, slack))
+    label = if_less(add(best, error), second, label, like(best, -1))
+    store(labels, 0, if_less(length, like(best, _LARGEST), label, like(best, -1)))
+
+
+@inline
+def _exact_label(rows: Array, affine: Array, i: int, centers: Array) -> int:
+    best, label = np.inf, 0
+    for c in range(len(centers)):
+        distance = row_distance(rows, affine, i, centers, c)
+        if distance < best:
+            best, label = distance, c
+    return label
+
+
+@inline
+def _add_differences(
+    rows: Array,
+    affine: Array,
+    first: int,
+    count: int,
+    centers: Array,
+    nearest: Array,
+    mass: Array,
+    totals: Array,
+    squares: Array,
+) -> None:
+    """Add a tile's weighted differences from their centres to `totals`; leave an octet of squares a row."""
+    d, width, stride = rows.shape[1], centers.shape[1], totals.shape[1]
+    for r in range(count):
+        store(squares, 8 * r, like(load8(affine, 0), 0))
+    for j in range(0, width, 8):
+        offset, factor = load8(affine, j), load8(affine, width + j)
+        for r in range(count):
+            prefetch(rows, (first + TILE32) * d + j * TILE32 + 8 * r)
+            x = mul(sub(widen(load8_part(rows, (first + r) * d + j, d - j)), offset), factor)
+            difference = sub(x, load8(centers, nearest[r] * width + j))
+            store(squares, 8 * r, fma(difference, difference, load8(squares, 8 * r)))
+            at = nearest[r] * stride + j
+            store(totals, at, fma(difference, like(x, mass[r]), load8(totals, at)))
+
+
+@kernel
+def assign(
+    rows: Array, weights: Array, affine: Array, centers: Array, totals: Array, labels: Array, distances: Array
+) -> None:
+    """Assign rows to centres. Empty `weights` mean ones, and empty `labels` leave out the results by row.
+
+    A centre's line of `totals` gains its rows' weighted differences from it, then WEIGHT and COST.
+    """
+    n, d = rows.shape
+    k, width = centers.shape
+    if n == 0:
+        return
+    frame = np.zeros((2, width), rows.dtype)
+    slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
+    tile = scratch(width * TILE32, np.float32)
+    guesses = scratch(TILE32, np.float32)
+    squares = scratch(8 * TILE32, np.float64)
+    nearest, mass, cost = np.empty(TILE32, np.int32), np.ones(TILE32), np.empty(TILE32)
+    _choose_frame(rows, affine, frame)
+    slack = _UNDERFLOW if _scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
+    for first in range(0, n, TILE32):
+        count = min(TILE32, n - first)
+        _fill_centred(rows, frame, first, tile)
+        _guess(tile, slopes, norms, slack, guesses)
+        doubtful = 0
+        for r in range(count):
+            nearest[r] = np.int32(guesses[r])
+            doubtful |= nearest[r]
+        if doubtful < 0:
+            for r in range(count):
+                if nearest[r] < 0:
+                    nearest[r] = _exact_label(rows, affine, first + r, centers)
+        if len(weights):
+            for r in range(count):
+                mass[r] = weights[np.uint64(first + r)]
+        _add_differences(rows, affine, first, count, centers, nearest, mass, totals, squares)
+        for r in range(count):
+            cost[r] = total(load8(squares, 8 * r))
+            line = np.uint64(nearest[r])
+            totals[line, np.uint64(width + WEIGHT)] += mass[r]
+            totals[line, np.uint64(width + COST)] += mass[r] * cost[r]
+        if len(labels):
+            for r in range(count):
+                labels[np.uint64(first + r)], distances[np.uint64(first + r)] = nearest[r], cost[r]

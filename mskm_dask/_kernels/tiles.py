@@ -1,0 +1,134 @@
+"""Reading rows into vectors, and exact distances from them.
+
+Kernels take a chunk's raw `rows` (float32 or float64) and an `affine` of two lines, offset and factor.
+The scaled row is `(row - offset) * factor`; it exists only in registers. `affine` and `centers` are
+float64, and padded with zeros to a multiple of eight columns.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from mskm_dask._kernels.jit import inline, kernel
+from mskm_dask._kernels.simd import (
+    TILE64,
+    fma,
+    if_less,
+    like,
+    load,
+    load8,
+    load8_part,
+    mul,
+    store,
+    store_transposed,
+    sub,
+    total,
+    widen,
+)
+from mskm_dask._types import Array
+
+
+def padded(matrix: Array) -> Array:
+    """A float64 copy in the layout that kernels take."""
+    result = np.zeros((matrix.shape[0], -(-matrix.shape[1] // 8) * 8))
+    result[:, : matrix.shape[1]] = matrix
+    return result
+
+
+@numba.njit
+def scratch(size: int, dtype: Any) -> Array:
+    """Room for at least `size` elements, starting on a cache line."""
+    buffer: Array = np.empty(size + 16, dtype)
+    return buffer[np.int64(-np.int64(buffer.ctypes.data) & 63) // buffer.itemsize :]
+
+
+@inline
+def raw_octet(rows: Array, i: int, j: int) -> Any:
+    """Features j to j + 7 of row i. Tiles run past the last row, which then stands in."""
+    n, d = rows.shape
+    return load8_part(rows, min(i, n - 1) * d + j, d - j)
+
+
+@inline
+def scaled_octet(rows: Array, affine: Array, i: int, j: int) -> Any:
+    return mul(sub(widen(raw_octet(rows, i, j)), load8(affine, j)), load8(affine, affine.shape[1] + j))
+
+
+def tile_filler(octet: Any, height: int) -> Any:
+    """A helper that stores `height` rows, as `octet` reads them, feature by feature."""
+
+    def fill(rows: Array, affine: Array, first: int, tile: Array) -> None:
+        for r in range(0, height, 8):
+            i = first + r
+            for j in range(0, rows.shape[1], 8):
+                a, b = octet(rows, affine, i, j), octet(rows, affine, i + 1, j)
+                c, d = octet(rows, affine, i + 2, j), octet(rows, affine, i + 3, j)
+                e, f = octet(rows, affine, i + 4, j), octet(rows, affine, i + 5, j)
+                g, h = octet(rows, affine, i + 6, j), octet(rows, affine, i + 7, j)
+                store_transposed(tile, j * height + r, height, (a, b, c, d, e, f, g, h))
+
+    fill.__qualname__ = f"fill_{octet.__name__}"
+    return inline(fill)
+
+
+_fill_scaled = tile_filler(scaled_octet, TILE64)
+
+
+@inline
+def row_distance(rows: Array, affine: Array, i: int, centers: Array, c: int) -> Any:
+    """The squared distance from one row to one centre."""
+    width = centers.shape[1]
+    squares = like(load8(affine, 0), 0)
+    for j in range(0, width, 8):
+        difference = sub(scaled_octet(rows, affine, i, j), load8(centers, c * width + j))
+        squares = fma(difference, difference, squares)
+    return total(squares)
+
+
+@inline
+def _add_square(x: Any, coordinate: float, squares: Any) -> Any:
+    difference = sub(x, like(x, coordinate))
+    return fma(difference, difference, squares)
+
+
+@inline
+def tile_distances(rows: Array, affine: Array, first: int, centers: Array, tile: Array, out: Array) -> None:
+    """Squared distances from TILE64 rows to every centre, at `out[centre * TILE64 + row]`."""
+    _fill_scaled(rows, affine, first, tile)
+    last = len(centers) - 1
+    for a in range(0, len(centers), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        to_a = to_b = to_c = to_d = like(load(tile, 0), 0)
+        for j in range(rows.shape[1]):
+            x = load(tile, j * TILE64)
+            to_a, to_b = _add_square(x, centers[a, j], to_a), _add_square(x, centers[b, j], to_b)
+            to_c, to_d = _add_square(x, centers[c, j], to_c), _add_square(x, centers[d, j], to_d)
+        store(out, a * TILE64, to_a)
+        store(out, b * TILE64, to_b)
+        store(out, c * TILE64, to_c)
+        store(out, d * TILE64, to_d)
+
+
+@inline
+def minimum(x: Any, y: Any) -> Any:
+    return if_less(x, y, x, y)
+
+
+@inline
+def keep_two_nearest(score: Any, center: int, best: Any, second: Any, label: Any) -> Any:
+    """Update (best, second, label) with one more centre. On a tie the earlier centre stays."""
+    second = minimum(if_less(score, best, best, score), second)
+    return minimum(score, best), second, if_less(score, best, like(score, center), label)
+
+
+@kernel
+def all_distances(rows: Array, affine: Array, centers: Array, out: Array) -> None:
+    """Fill `out[row, centre]` with squared distances."""
+    tile = scratch(centers.shape[1] * TILE64, np.float64)
+    distances = scratch(len(centers) * TILE64, np.float64)
+    for first in range(0, len(rows), TILE64):
+        tile_distances(rows, affine, first, centers, tile, distances)
+        for r in range(min(TILE64, len(rows) - first)):
+            for c in range(len(centers)):
+                out[first + r, c] = distances[c * TILE64 + r]

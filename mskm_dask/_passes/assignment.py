@@ -1,0 +1,84 @@
+"""Passes that put each row with its nearest centre."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mskm_dask._kernels import nearest as kernels
+from mskm_dask._kernels.tiles import all_distances, padded
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.points import Points, SourcePoints
+from mskm_dask._types import Array
+
+_NO_LABELS, _NO_DISTANCES = np.empty(0, np.int32), np.empty(0)
+
+
+class Clusters(NamedTuple):
+    """Totals by centre. `pull` is the weighted sum of its rows' differences from it."""
+
+    pull: Array
+    weights: Array
+    costs: Array
+    cost: float
+
+
+def _empty_totals(centers: Array) -> Array:
+    return np.zeros((len(centers), centers.shape[1] + 8))
+
+
+def nearest(chunk: Chunk, affine: Array, centers: Array) -> tuple[Array, Array]:
+    """Each row's label and squared distance."""
+    labels, distances = np.empty(len(chunk.rows), np.int32), np.empty(len(chunk.rows))
+    centers = padded(centers)
+    kernels.assign(chunk.rows, chunk.weights, affine, centers, _empty_totals(centers), labels, distances)
+    return labels, distances
+
+
+def _totals(solutions: list[Array], chunk: Chunk, affine: Array) -> Array:
+    parts = []
+    for centers in map(padded, solutions):
+        parts.append(_empty_totals(centers))
+        kernels.assign(chunk.rows, chunk.weights, affine, centers, parts[-1], _NO_LABELS, _NO_DISTANCES)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def assign_each(points: Points, solutions: list[Array]) -> list[Clusters]:
+    """The clusters of several sets of centres, in one pass."""
+    totals = points.reduce("assign", partial(_totals, solutions))
+    results, at = [], 0
+    for centers in solutions:
+        part, at = totals[at : at + len(centers)], at + len(centers)
+        weights, costs = part[:, kernels.WEIGHT - 8], part[:, kernels.COST - 8]
+        results.append(Clusters(part[:, : points.n_features], weights, costs, float(costs.sum())))
+    return results
+
+
+def assign(points: Points, centers: Array) -> Clusters:
+    return assign_each(points, [centers])[0]
+
+
+def chunk_labels(centers: Array, chunk: Chunk, affine: Array) -> Array:
+    return chunk.spread(nearest(chunk, affine, centers)[0], -1)
+
+
+def labels(points: SourcePoints, centers: Array) -> Any:
+    """Each row's nearest centre, or −1 for an omitted row."""
+    return points.by_row("label", partial(chunk_labels, centers), np.int32)
+
+
+def squared_distances(chunk: Chunk, affine: Array, centers: Array) -> Array:
+    result = np.empty((len(chunk.rows), len(centers)))
+    all_distances(chunk.rows, affine, padded(centers), result)
+    return result
+
+
+def _chunk_distances(centers: Array, dtype: Any, chunk: Chunk, affine: Array) -> Array:
+    squares = squared_distances(chunk, affine, centers)
+    return chunk.spread(np.sqrt(squares, out=squares).astype(dtype, copy=False), np.nan)
+
+
+def distances(points: SourcePoints, centers: Array) -> Any:
+    """The distance from each row to each centre, or NaN for an omitted row."""
+    dtype = points.source.result_dtype
+    return points.by_row("transform", partial(_chunk_distances, centers, dtype), dtype, (len(centers),))

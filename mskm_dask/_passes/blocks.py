@@ -1,0 +1,129 @@
+"""Cutting a source into blocks, and the Dask tasks that read them.
+
+The cuts depend on the data's shape and chunks alone, never on the machine, so that sums are added in
+the same order everywhere.
+"""
+
+import itertools
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.task_spec import List, Task, TaskRef
+
+from mskm_dask._io.source import Source
+from mskm_dask._passes.chunk import Chunk, Cleaner
+
+MIB = 2**20
+_FEW = 8  # blocks that even small data is cut into, to use the cores
+_ROW_STATE = 16  # bytes of labels and distances that a task holds for a row
+_LARGEST_READ = 128 * MIB
+
+Span = tuple[int, int]
+
+
+def block_rows(n_rows: int, row_bytes: int) -> int:
+    """1 to 16 MiB a block; up to 64 MiB for data so large that the scheduler would be the bottleneck."""
+    row_bytes += _ROW_STATE
+    size = n_rows * row_bytes
+    target = max(min(max(size // _FEW, MIB), 16 * MIB), min(size // 1024, 64 * MIB))
+    return target // row_bytes + 1
+
+
+def even_spans(start: int, stop: int, rows: int) -> list[Span]:
+    count = max(1, round((stop - start) / rows))
+    return list(itertools.pairwise(start + (stop - start) * i // count for i in range(count + 1)))
+
+
+def _merged_spans(lengths: Any, rows: int) -> list[Span]:
+    """Neighbouring chunks joined until they are worth a task."""
+    edges, end = [0], 0
+    for length in lengths:
+        end += int(length)
+        if end - edges[-1] >= 0.75 * rows:
+            edges.append(end)
+    return list(itertools.pairwise(edges if edges[-1] == end else [*edges, end]))
+
+
+def _read_spans(array: Any, rows: int, row_bytes: int) -> list[Span]:
+    """The rows to read at a time: whole stored chunks, so that each is decoded once."""
+    if isinstance(array, da.Array):
+        return _merged_spans(array.chunks[0], rows)
+    n, chunks = array.shape[0], getattr(array, "chunks", None)
+    if not isinstance(chunks, tuple) or not isinstance(chunks[0], int):
+        return even_spans(0, n, rows)
+    spans = _merged_spans([min(chunks[0], n - at) for at in range(0, n, chunks[0])], rows)
+    if chunks[1] < array.shape[1]:  # tall chunks of a few columns: decode them again rather than hold them all
+        return [part for span in spans for part in even_spans(*span, max(rows, _LARGEST_READ // row_bytes))]
+    return spans
+
+
+def _cut(array: Any, start: int, stop: int) -> Any:
+    return None if array is None else array[start:stop]
+
+
+def _join(grid: list[list[Any]]) -> Any:
+    grid = [[block.toarray() if hasattr(block, "toarray") else block for block in line] for line in grid]
+    join = np.ma.concatenate if any(np.ma.is_masked(b) for line in grid for b in line) else np.concatenate
+    lines = [line[0] if len(line) == 1 else join(line, axis=1) for line in grid]
+    return lines[0] if len(lines) == 1 else join(lines)
+
+
+def _clean_part(clean: Cleaner, origin: int, span: Span, block: Any, weights: Any) -> Chunk:
+    low, high = span[0] - origin, span[1] - origin
+    return clean(block if high - low == block.shape[0] else block[low:high], _cut(weights, low, high), span[0])
+
+
+class Blocks:
+    """`tasks[i]` gives the Chunk for `spans[i]`, and may need keys of `graph`."""
+
+    def __init__(self, source: Source, *, omit: bool) -> None:
+        self.graph: dict[Any, Any] = {}
+        self.spans: list[Span] = []
+        self.tasks: list[Task] = []
+        row_bytes = source.n_features * source.dtype.itemsize
+        rows = block_rows(source.n_rows, row_bytes)
+        reads = _read_spans(source.rows, rows, row_bytes)
+        self.largest_read = max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
+        clean = Cleaner(source.name, source.feature_names, source.dtype, omit)
+        read_rows, read_weights = self._reader(source.rows, source.in_memory), self._weights(source, reads)
+        name = f"read-{uuid.uuid4().hex}"
+        for i, (start, stop) in enumerate(reads):
+            inputs, parts = [read_rows(start, stop), read_weights(start, stop)], [(start, stop)]
+            if stop - start > 2 * rows and (len(reads) < _FEW or (stop - start) * row_bytes > _LARGEST_READ):
+                parts = even_spans(start, stop, rows)  # read once, then shared by several tasks
+                self.graph[name, i] = Task((name, i), _same, inputs[0])
+                inputs[0] = TaskRef((name, i))
+            self.spans += parts
+            self.tasks += [Task(None, partial(_clean_part, clean, start, part), *inputs) for part in parts]
+
+    def _weights(self, source: Source, reads: list[Span]) -> Callable[[int, int], Any]:
+        weights = source.weights
+        if isinstance(weights, da.Array):
+            weights = weights.rechunk((tuple(stop - start for start, stop in reads),), method="tasks")
+        return self._reader(weights, weights is None or isinstance(weights, np.ndarray))
+
+    def _reader(self, array: Any, in_memory: bool) -> Callable[[int, int], Any]:
+        """A function from a span to the task argument that stands for those rows."""
+        if not isinstance(array, da.Array):
+            if in_memory:  # sliced here, so that a task carries only its own rows
+                return partial(_cut, array)
+            return lambda start, stop: Task(None, partial(_cut, array, start, stop))
+        (array,) = dask.optimize(array)  # type: ignore[attr-defined]
+        self.graph.update(array.__dask_graph__())
+        keys, edges = array.__dask_keys__(), np.cumsum([0, *array.chunks[0]])
+
+        def join(start: int, stop: int) -> Task:
+            inside = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
+            lines = [keys[i] if array.ndim == 2 else [keys[i]] for i in inside if edges[i + 1] > edges[i]]
+            return Task(None, _join, List(*[List(*map(TaskRef, line)) for line in lines]))
+
+        return join
+
+
+def _same(value: Any) -> Any:
+    return value

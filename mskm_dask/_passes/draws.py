@@ -1,0 +1,115 @@
+"""Drawing rows, as a reduction.
+
+Each row has an exponential clock with a rate of its own, seeded by a key and its position. The rows
+whose clocks ring first are a sample without replacement, in proportion to the rates, and the earliest of
+all rows are among the earliest of their chunks.
+"""
+
+import hashlib
+import heapq
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mskm_dask._kernels.arrivals import arrivals_before
+from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.points import OnChunk, Points
+from mskm_dask._types import Array
+
+
+def subkey(key: int, *names: object) -> int:
+    """An independent key for a named use."""
+    text = " ".join(map(str, (key, *names)))
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1
+
+
+class Arrivals(NamedTuple):
+    """Rows, in the data's own units, with the times that they are ranked by."""
+
+    times: Array
+    rates: Array
+    positions: Array
+    weights: Array
+    rows: Array
+
+    def take(self, index: Array | slice) -> "Arrivals":
+        return Arrivals(*(column[index] for column in self))
+
+
+def _arrivals(chunk: Chunk, local: Array, times: Array, rates: Array, size: int) -> Arrivals:
+    if len(local) > size:
+        first = times <= np.partition(times, size - 1)[size - 1]
+        local, times = local[first], times[first]
+    weights = chunk.weights[local] if len(chunk.weights) else np.ones(len(local))
+    return Arrivals(times, rates[local], chunk.positions(local), weights, chunk.rows.take(local, axis=0))
+
+
+def chunk_earliest(chunk: Chunk, rates: Array, key: int, size: int, horizon: float = np.inf) -> Arrivals:
+    """The first `size` rows of a chunk to arrive, among those that do so before `horizon`."""
+    found, times = np.empty(len(rates), np.int64), np.empty(len(rates))
+    rates = np.require(rates, np.float64, ["C", "W"])
+    likely = min(horizon, (1.25 * size + 32) / max(float(rates.sum()), 1e-300))  # spares most logarithms
+    count = arrivals_before(rates, chunk.start, chunk.kept, key, likely, found, times)
+    if count < size and likely < horizon:
+        count = arrivals_before(rates, chunk.start, chunk.kept, key, horizon, found, times)
+    return _arrivals(chunk, found[:count], times[:count], rates, size)
+
+
+def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:
+    """The first `size` arrivals, in order."""
+    joined = Arrivals(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    order = np.argsort(joined.times)
+    if (np.diff(joined.times[order]) == 0).any():  # the stable sort is slower, and only matters for ties
+        order = np.argsort(joined.times, kind="stable")
+    return Arrivals(*(column.take(order[:size], axis=0) for column in joined))
+
+
+def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Arrivals:
+    return chunk_earliest(chunk, rate(chunk, affine), key, size, horizon)
+
+
+def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon: float = np.inf) -> Arrivals:
+    """Up to `size` distinct rows. A row of rate zero never arrives."""
+    return points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size))
+
+
+def weight_rate(chunk: Chunk, affine: Array) -> Array:
+    return chunk.mass()
+
+
+def cost_rate(centers: Array, chunk: Chunk, affine: Array) -> Array:
+    distances = nearest(chunk, affine, centers)[1]
+    return distances * chunk.weights if len(chunk.weights) else distances
+
+
+def with_repeats(first: Arrivals, key: int, size: int) -> Arrivals:
+    """Independent draws from first arrivals: each clock rings again and again, as a Poisson process."""
+    if not len(first.times):
+        return first
+    waits = np.random.default_rng(subkey(key, "repeats")).standard_exponential(size).tolist()
+    queue, rates, drawn = list(zip(first.times.tolist(), range(size), strict=False)), first.rates.tolist(), []
+    for wait in waits:
+        time, i = queue[0]
+        heapq.heapreplace(queue, (time + wait / rates[i], i))
+        drawn.append(i)
+    return first.take(np.array(drawn, np.int64))
+
+
+def draw(points: Points, centers: Array, key: int, size: int) -> Arrivals:
+    """Independent draws by D², or by weight if there are no centres. None at all if no row has cost."""
+    rate = partial(cost_rate, centers) if len(centers) else weight_rate
+    return with_repeats(earliest(points, rate, key, size), key, size)
+
+
+def _farthest(centers: Array, size: int, chunk: Chunk, affine: Array) -> Arrivals:
+    distances = nearest(chunk, affine, centers)[1]
+    local = np.flatnonzero(distances * chunk.mass() > 0)
+    return merge_earliest(size, [_arrivals(chunk, local, -distances[local], distances, size)])
+
+
+def farthest(points: Points, centers: Array, size: int) -> Arrivals:
+    """Up to `size` rows that have cost, the farthest from its centre first."""
+    return points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size))

@@ -1,0 +1,41 @@
+"""The pass behind APX-centers: the mean of a uniform sample of the nice points, for many guesses at once."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
+from mskm_dask._passes.points import Points
+from mskm_dask._types import Array
+
+
+def _nice(
+    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, affine: Array
+) -> list[Arrivals]:
+    to_temporary, mass, samples = nearest(chunk, affine, temporary)[1], chunk.mass(), list[Arrivals]()
+    for q in drawn:
+        to_q = nearest(chunk, affine, q[None])[1]
+        for radius in radii:
+            far, close = to_q > radius**2 / epsilon**3, to_temporary <= epsilon**3 * radius**2
+            samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))
+    return samples
+
+
+def _merge(size: int, parts: Sequence[list[Arrivals]]) -> list[Arrivals]:
+    return [merge_earliest(size, samples) for samples in zip(*parts, strict=True)]
+
+
+def nice_means(
+    points: Points, temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int
+) -> list[Array]:
+    """For each drawn point, one mean for each radius that has nice points. Weights count as repeats."""
+    on_chunk = partial(_nice, temporary, drawn, radii, epsilon, size, key)
+    means: list[list[Array]] = [[] for _ in drawn]
+    for i, sample in enumerate(points.reduce("nice-points", on_chunk, partial(_merge, size))):
+        if len(sample.rows):
+            rows = with_repeats(sample, subkey(key, i), size).rows
+            means[i // len(radii)].append(points.scaling.apply(rows).mean(axis=0))
+    return [np.reshape(found, (-1, points.n_features)) for found in means]

@@ -1,0 +1,128 @@
+"""The first pass: column statistics, and on request a checksum and a sample by weight."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mskm_dask._errors import InputError
+from mskm_dask._io.scaling import Scaling
+from mskm_dask._kernels.columns import checksum, column_sums
+from mskm_dask._kernels.tiles import padded
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest
+from mskm_dask._passes.points import Points, SourcePoints
+from mskm_dask._types import Array
+
+_LARGEST = 1e150  # squares beyond this overflow when summed
+
+
+class Columns(NamedTuple):
+    weight: float
+    low: Array
+    high: Array
+    mean: Array
+    scatter: Array  # the weighted sum of squared differences from the mean
+
+    @property
+    def variance(self) -> Array:
+        return self.scatter / self.weight
+
+
+class Scan(NamedTuple):
+    n_rows: int  # without those omitted
+    weighted: Columns
+    unweighted: Columns
+    checksum: int
+    sample: Arrivals
+
+    def scaling(self, kind: str) -> Scaling:
+        """Weights count as repeats. A constant column is shifted to zero and not stretched."""
+        columns = self.weighted
+        if kind == "none":
+            return Scaling.identity(len(columns.mean))
+        span = columns.high - columns.low
+        offset, spread = (columns.low, span) if kind == "minmax" else (columns.mean, np.sqrt(columns.variance))
+        return Scaling(kind, offset, 1 / np.where((span > 0) & (spread > 1e-300), spread, 1))
+
+    def mean_variance(self, scaling: Scaling) -> float:
+        """The unit of Lloyd's `tol`. As in scikit-learn it ignores weights."""
+        return float(np.mean(self.unweighted.variance * scaling.factor**2))
+
+
+def _columns(rows: Array, weights: Array) -> Columns:
+    d = rows.shape[1]
+    weight = float(weights.sum()) if len(weights) else float(len(rows))
+    sums = padded(np.full((4, d), [[np.inf], [-np.inf], [0], [0]]))
+    if weight == 0:
+        return Columns(0.0, *sums[:, :d])
+    pivot = padded(rows[[weights.argmax() if len(weights) else 0]])  # near the mean, against cancellation
+    column_sums(rows, weights, pivot, sums)
+    low, high, first, second = sums[:, :d]
+    with np.errstate(all="ignore"):
+        return Columns(weight, low, high, pivot[0, :d] + first / weight, np.maximum(second - first**2 / weight, 0))
+
+
+def _merge_columns(a: Columns, b: Columns) -> Columns:
+    """The pairwise update of Chan, Golub and LeVeque."""
+    if a.weight == 0 or b.weight == 0:
+        return b if a.weight == 0 else a
+    share, gap = b.weight / (a.weight + b.weight), b.mean - a.mean
+    with np.errstate(all="ignore"):
+        scatter = a.scatter + b.scatter + gap**2 * a.weight * share
+    low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
+    return Columns(a.weight + b.weight, low, high, a.mean + gap * share, scatter)
+
+
+def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Scan:
+    weighted = _columns(chunk.rows, chunk.weights)
+    unweighted = _columns(chunk.rows, chunk.weights[:0]) if len(chunk.weights) else weighted
+    digest = 0
+    if fingerprint and len(chunk.rows):
+        positions = chunk.positions(np.arange(len(chunk.rows)))
+        digest = int(checksum(chunk.rows.view(np.uint32), positions))
+        if len(chunk.weights):
+            digest += int(checksum(chunk.weights[:, None].view(np.uint32), ~positions))
+    sample = chunk_earliest(chunk, chunk.mass() if size else np.empty(0), key, size, horizon)
+    return Scan(len(chunk.rows), weighted, unweighted, digest, sample)
+
+
+def _merge(size: int, parts: Sequence[Scan]) -> Scan:
+    counts, weighted, unweighted, digests, samples = zip(*parts, strict=True)
+    return Scan(
+        sum(counts),
+        functools.reduce(_merge_columns, weighted),
+        functools.reduce(_merge_columns, unweighted),
+        sum(digests) % 2**64,
+        merge_earliest(size, samples),
+    )
+
+
+def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sample_size: int = 0) -> Scan:
+    source = points.source
+    horizon = np.inf
+    if source.weights is None and not points.omit and source.n_rows > 4 * sample_size:
+        horizon = (1.25 * sample_size + 32) / source.n_rows  # all rates are known, so chunks can send less
+    on_chunk = functools.partial(_scan, fingerprint, key, sample_size, horizon)
+    found = points.reduce("scan", on_chunk, functools.partial(_merge, sample_size))
+    if found.n_rows == 0:
+        raise InputError(f"{source.name}: all {source.n_rows} rows have missing values, so none is left.")
+    if found.weighted.weight == 0:
+        raise InputError(f"{source.name}: sample_weight is zero for every row; some weight must be positive.")
+    extent = np.maximum(-found.unweighted.low, found.unweighted.high)
+    if extent.max() > _LARGEST:
+        raise InputError(
+            f"{source.name}: column {extent.argmax()} reaches {extent.max():.3g}, and squared distances "
+            f"overflow beyond {_LARGEST:.0e}. Is that a marker for missing values?"
+        )
+    return found
+
+
+def _weighted_columns(chunk: Chunk, affine: Array) -> Columns:
+    return _columns(chunk.rows, chunk.weights)
+
+
+def columns(points: Points) -> Columns:
+    """Statistics alone, in the data's own units."""
+    return points.reduce("scan", _weighted_columns, functools.partial(functools.reduce, _merge_columns))

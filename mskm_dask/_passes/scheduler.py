@@ -1,0 +1,85 @@
+"""Where passes run, and how much memory they may use there."""
+
+import contextlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import dask.config
+import dask.threaded
+from dask.base import get_scheduler
+from dask.local import get_sync
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, span
+from distributed.system import MEMORY_LIMIT
+
+from mskm_dask._errors import InputError
+from mskm_dask._version import __version__
+
+# The rest is for the interpreter, blocks in flight and the sample. Workers spill at 60% of their limit.
+_PROCESS_SHARE, _WORKER_SHARE = 0.5, 0.4
+_COPIES_IN_FLIGHT = 3  # of a block: compressed, decoded, converted
+
+
+def _configured_limit() -> int | None:
+    limit = dask.config.get("mskm.memory_limit", None)
+    try:
+        size = None if limit is None else parse_bytes(limit)
+    except (ValueError, TypeError, AttributeError):
+        size = -1
+    if size is not None and size < 0:
+        raise InputError(f"mskm.memory_limit is {limit!r}; give bytes or a size such as '4GB'.")
+    return size
+
+
+class Scheduler:
+    """The active client if there is one, else Dask's configured scheduler, else its threads."""
+
+    def __init__(self, *, local: bool = False) -> None:
+        configured = get_scheduler()
+        if local and configured is not get_sync:
+            configured = None
+        self._get: Callable[..., Any] = configured or dask.threaded.get
+        owner = getattr(configured, "__self__", None)
+        self.client: Client | None = owner if isinstance(owner, Client) else None
+        self.is_default = configured is None
+
+    def run(self, graph: dict[Any, Any], keys: list[Any], read_bytes: int = 0) -> Any:
+        """Compute keys, with no more threads than the memory limit has room for reads of that size."""
+        if read_bytes and self._get is dask.threaded.get:
+            room = max(2, self.budget() // (_COPIES_IN_FLIGHT * read_bytes))
+            if room < (dask.config.get("num_workers", None) or CPU_COUNT):
+                return self._get(graph, keys, num_workers=room)
+        return self._get(graph, keys)
+
+    def budget(self) -> int:
+        """The bytes of data that may be kept in memory."""
+        limit = _configured_limit()
+        if self.client is None:
+            return int(_PROCESS_SHARE * (MEMORY_LIMIT if limit is None else limit))
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        room = _WORKER_SHARE * sum(w["memory_limit"] or MEMORY_LIMIT / len(workers) for w in workers)
+        return int(room if limit is None else min(room, _PROCESS_SHARE * limit))
+
+    def span(self, name: str) -> AbstractContextManager[Any]:
+        """Group the tasks started inside under a name, for the dashboard."""
+        return span(name) if self.client else contextlib.nullcontext()
+
+    def check_cluster(self) -> None:
+        """Refuse a cluster where this release is not installed: its tasks would fail obscurely, or differ."""
+
+        def installed() -> str | None:  # nested, so that it is pickled by value
+            try:
+                return str(__import__("mskm_dask").__version__)
+            except (ImportError, AttributeError):
+                return None
+
+        if self.client is None:
+            return
+        found = {f"Worker {address}": version for address, version in self.client.run(installed).items()}
+        found["The scheduler"] = self.client.run_on_scheduler(installed)
+        for who, version in found.items():
+            if version != __version__:
+                has = f"has mskm-dask version {version}" if version else "does not have mskm-dask installed"
+                raise InputError(f"{who} {has}. Install version {__version__} there (the package mskm_dask).")

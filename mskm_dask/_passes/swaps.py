@@ -1,0 +1,65 @@
+"""Passes that price the removal and the addition of centres. `_kernels/swaps.py` explains the tables."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from mskm_dask._kernels import swaps as kernels
+from mskm_dask._kernels.tiles import padded
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.points import Points
+from mskm_dask._types import Array
+
+
+def _singles(centers: Array, chunk: Chunk, affine: Array) -> Array:
+    table = np.zeros(1 + len(centers))
+    kernels.single_removals(chunk.rows, chunk.weights, affine, padded(centers), table)
+    return table
+
+
+def single_removals(points: Points, centers: Array) -> tuple[float, Array]:
+    """The cost, and by how much the removal of each centre alone would raise it."""
+    table = points.reduce("removal-costs", partial(_singles, centers))
+    return float(table[0]), table[1:]
+
+
+def _sets(centers: Array, removable: int, depth: int, ranked: bool, chunk: Chunk, affine: Array) -> Array:
+    places = _places(removable, depth) if ranked else np.empty((0, 0), np.int64)
+    table = np.zeros(count_sets(removable, depth) if ranked else 1 << removable)
+    kernels.set_removals(chunk.rows, chunk.weights, affine, padded(centers), removable, depth, places, table)
+    return table
+
+
+def masked_removals(points: Points, centers: Array, removable: int, depth: int) -> Array:
+    """The removal table, by bitmask, for sets of at most `depth` of the first `removable` centres."""
+    return points.reduce("removal-table", partial(_sets, centers, removable, depth, False))
+
+
+def count_sets(count: int, depth: int) -> int:
+    return sum(math.comb(count, size) for size in range(depth + 1))
+
+
+def _places(count: int, depth: int) -> Array:
+    """The combinatorial number system, with the sets of each size placed after all smaller ones."""
+    return np.array([[math.comb(c, j + 1) + math.comb(count, j) for c in range(count)] for j in range(depth)])
+
+
+def cheapest_removal(points: Points, centers: Array, size: int, bound: float) -> tuple[Array, float]:
+    """The set of `size` centres whose removal leaves the least cost, and that cost if it is below `bound`."""
+    table = points.reduce("removal-table", partial(_sets, centers, len(centers), size, True))
+    chosen = np.zeros(size, np.int64)
+    return chosen, kernels.cheapest_set(table, _places(len(centers), size), bound, chosen)
+
+
+def _additions(centers: Array, fixed: int, choices: Array, chunk: Chunk, affine: Array) -> Array:
+    costs = np.zeros(len(choices))
+    kernels.addition_costs(chunk.rows, chunk.weights, affine, padded(centers), fixed, choices.copy(), costs)
+    return costs
+
+
+def addition_costs(points: Points, centers: Array, candidates: Array, choices: Array | None = None) -> Array:
+    """The cost of the centres with each line of `choices` added from the candidates; by default, with each one."""
+    choices = np.arange(len(candidates))[:, None] if choices is None else choices
+    everyone = np.concatenate([centers, candidates])
+    return points.reduce("addition-costs", partial(_additions, everyone, len(centers), choices))

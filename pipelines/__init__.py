@@ -1,0 +1,1 @@
+"""The command line: configs, terminal output, cluster set-up, reports and experiments."""
