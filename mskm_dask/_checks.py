@@ -34,7 +34,9 @@ def not_negative(name: str, value: Any) -> float:
 
 def one_of(name: str, value: Any, valid: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in valid:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}.{nearest_hint(value, valid)}")
+        raise InputError(
+            f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}.{nearest_hint(value, valid)}"
+        )
     return value
 
 
@@ -54,7 +56,9 @@ def centers_from(name: str, value: Any, n_features: int) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
     if centers.ndim != 2 or not len(centers) or centers.shape[1] != n_features:
-        raise InputError(f"{name} has the shape {centers.shape}, but the data has {n_features} features: expected (k, {n_features}).")
+        raise InputError(
+            f"{name} has the shape {centers.shape}, but the data has {n_features} features: expected (k, {n_features})."
+        )
     if not np.isfinite(centers).all():
         row, column = np.argwhere(~np.isfinite(centers))[0]
         raise InputError(f"{name} has NaN or infinity at row {row}, column {column}.")

@@ -14,7 +14,7 @@ from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
 from mskm_dask._io.opening import open_source, with_weights
-from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.options import USER_OPTIONS, ReadOptions
 from mskm_dask._io.source import Source
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
@@ -38,7 +38,7 @@ def open_data(X: Any, **options: Any) -> Source:
     The options are the keys under `data:` in a config; docs/inputs.md lists them.
     """
     for name in options:
-        check.one_of("An option of open_data", name, list(ReadOptions.__dataclass_fields__))
+        check.one_of("An option of open_data", name, USER_OPTIONS)
     for name in ("columns", "drop", "missing"):
         if isinstance(options.get(name), str | int | float):
             options[name] = [options[name]]
@@ -67,7 +67,13 @@ def cost(X: Any, centers: Any, *, sample_weight: Any = None, nan_policy: str = "
 
 
 def d2_sample(
-    X: Any, centers: Any, size: int, *, sample_weight: Any = None, random_state: Any = None, nan_policy: str = "raise"
+    X: Any,
+    centers: Any,
+    size: int,
+    *,
+    sample_weight: Any = None,
+    random_state: Any = None,
+    nan_policy: str = "raise",
 ) -> tuple[Array, Array]:
     """Draw `size` rows independently, each with probability in proportion to its weighted cost. One pass.
 
@@ -105,7 +111,10 @@ def kmeans_plusplus(
     check.enough_rows(k, scan(points.keep_if_it_fits()).n_rows, points.source.name)
     centers, indices = seeding.kmeans_plusplus(points, k, key, trials)
     if (found := len(np.unique(centers, axis=0))) < k:
-        warnings.warn(f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.", stacklevel=2)
+        warnings.warn(
+            f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.",
+            stacklevel=2,
+        )
     return centers.astype(points.source.result_dtype), indices
 
 
@@ -141,7 +150,13 @@ def local_search(
 
 
 def lloyd(
-    X: Any, centers: Any, *, max_iter: int = 300, tol: float = 1e-4, sample_weight: Any = None, nan_policy: str = "raise"
+    X: Any,
+    centers: Any,
+    *,
+    max_iter: int = 300,
+    tol: float = 1e-4,
+    sample_weight: Any = None,
+    nan_policy: str = "raise",
 ) -> Result:
     """Lloyd's algorithm, one pass an iteration.
 

@@ -64,9 +64,7 @@ class Grid:
         return np.asarray(alphas)
 
 
-def approx_centers(
-    points: Points, track: Track, p: int, n_steps: int, epsilon: float, budget: int, key: int
-) -> None:
+def approx_centers(points: Points, track: Track, p: int, n_steps: int, epsilon: float, budget: int, key: int) -> None:
     extent = columns(points)
     for step in track.steps(n_steps):
         centers, k = track.centers, len(track.centers)
@@ -74,7 +72,10 @@ def approx_centers(
         best = centers, track.cost
         if len(drawn):
             grid = Grid.spanning(extent, points, track.cost, epsilon)
-            size = sum(math.comb(k, s) * math.comb(p, s) * (grid.n_radii * grid.n_mixtures(s) + 1) ** s for s in range(1, min(p, k, 8) + 1))
+            size = sum(
+                math.comb(k, s) * math.comb(p, s) * (grid.n_radii * grid.n_mixtures(s) + 1) ** s
+                for s in range(1, min(p, k, 8) + 1)
+            )
             swaps = _all_swaps(centers, drawn) if size <= budget else _likely_swaps(points, centers, drawn)
             share = None if size <= budget else budget // len(swaps)
             for i, swap in enumerate(swaps):
@@ -103,15 +104,23 @@ def _refine(points: Points, swap: Swap, grid: Grid, budget: int | None, key: int
     """APX-centers for one swap, and the best of its candidates. With no budget, all their combinations."""
     staying, drawn = swap
     s, each = len(drawn), 2**62 if budget is None else max(2, budget // len(drawn))
-    radii, size = grid.radii(min(each - 1, 2**62 if budget is None else 32)), min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE)
+    radii, size = (
+        grid.radii(min(each - 1, 2**62 if budget is None else 32)),
+        min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE),
+    )
     means, pools = nice_means(points, np.concatenate(swap), drawn, radii, grid.epsilon, size, key), []
     for i in range(s):
         alphas = grid.mixtures(s, (each - 1) // max(1, len(means[i])), i, subkey(key, "mixtures", i))
         alphas = alphas / alphas.sum(axis=1, keepdims=True)
-        pools.append(np.concatenate([drawn[i : i + 1], *(alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means[i])]))
+        pools.append(
+            np.concatenate([drawn[i : i + 1], *(alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means[i])])
+        )
     if budget is None:
         edges = np.cumsum([0, *map(len, pools)])
-        candidates, choices = np.concatenate(pools), np.array(list(itertools.product(*map(range, edges, edges[1:]))))
+        candidates, choices = (
+            np.concatenate(pools),
+            np.array(list(itertools.product(*map(range, edges, edges[1:])))),
+        )
         costs = addition_costs(points, staying, candidates, choices)
         return np.concatenate([staying, candidates[choices[costs.argmin()]]]), float(costs.min())
     chosen = drawn.copy()

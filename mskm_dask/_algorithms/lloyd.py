@@ -1,5 +1,6 @@
 """Lloyd's algorithm."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
+_HOPE = 10  # a run may yet gain this many times its last gain
 
 
 @dataclass(frozen=True)
@@ -21,34 +23,41 @@ class Rule:
     max_iter: int
     min_shift: float = 0.0  # stop after a step whose squared moves sum to no more: scikit-learn's `tol`
     min_gain: float = 0.0  # stop after a step that lowers the cost by less than this share
-    stride: float = 1.0  # a centre moves this many times the way to its mean; below 2 the cost cannot rise
+    momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
+    rival: float = math.inf  # give up once this cost is out of reach
 
 
 def iterate(points: Points, track: Track, rule: Rule) -> Generator[Array, Clusters, Clusters]:
     """Yields centres and is sent their clusters, so that several runs can share their passes."""
-    centers = track.centers
-    clusters = yield centers
+    clusters = yield track.centers
     if not track.history:
-        track.record(centers, clusters.cost)
+        track.record(track.centers, clusters.cost)
     for _ in track.steps(rule.max_iter):
-        before = clusters
-        moved = _move(points, centers, clusters, rule.stride)
-        shifts = np.square(moved - centers, dtype=np.float64).sum(axis=1)
-        if before.weights.all() and before.weights @ shifts <= _SETTLED * before.cost:
-            moved, shifts = centers, 0 * shifts
-        if shifts.any():
-            clusters = yield moved
-        centers = moved
-        slow = rule.min_gain > 0 and before.cost - clusters.cost < rule.min_gain * before.cost
-        done = not shifts.any() or ((shifts.sum() <= rule.min_shift or slow) and clusters.weights.all())
-        track.record(centers, clusters.cost, last=done)
+        centers, before = track.centers, clusters
+        moved = means = _means(points, centers, before)
+        shifts = np.square(means - centers, dtype=np.float64).sum(axis=1)
+        promised = (before.weights @ shifts if before.weights.all() else math.inf) if shifts.any() else 0.0
+        if promised <= _SETTLED * before.cost:
+            track.record(centers, before.cost, last=True)
+            break
+        if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
+            moved = means + rule.momentum * (means - track.means)
+        clusters = yield moved
+        if moved is not means and clusters.cost >= before.cost:  # overshot: step plainly, and lose the momentum
+            clusters, moved, means = (yield means), means, None
+        track.means = means if rule.momentum else None
+        gain = before.cost - clusters.cost
+        slow = rule.min_gain > 0 and gain < rule.min_gain * before.cost
+        hopeless = len(track.history) > 1 and clusters.cost - _HOPE * gain > rule.rival
+        done = (shifts.sum() <= rule.min_shift or slow or hopeless) and clusters.weights.all()
+        track.record(moved, clusters.cost, last=bool(done))
     return clusters
 
 
-def _move(points: Points, centers: Array, clusters: Clusters, stride: float) -> Array:
+def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
     pull, weights = clusters.pull, clusters.weights
     if weights.all():
-        return (centers + pull * (stride / weights)[:, None]).astype(centers.dtype, copy=False)  # type: ignore[no-any-return]
+        return np.asarray(centers + pull / weights[:, None], centers.dtype)
     # As in scikit-learn, each empty cluster takes one of the rows that are farthest from their centres.
     pull, weights, moved = pull.copy(), weights.copy(), centers.astype(np.float64)
     empty = np.flatnonzero(weights == 0)

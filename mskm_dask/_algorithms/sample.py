@@ -22,8 +22,8 @@ _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight 
 _MAX_ROUNDS = 3
 
 
-def pilot_size(k: int) -> int:
-    return max(2048, 16 * k)
+def pilot_size(k: int, n_features: int) -> int:
+    return max(16 * k, min(2048, 2**22 // n_features))
 
 
 class Sample:

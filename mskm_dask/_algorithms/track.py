@@ -20,6 +20,7 @@ class Track:
     centers: Array
     history: list[float] = field(default_factory=list)
     finished: bool = False
+    means: Array | None = None  # where Lloyd's last step would have gone without momentum
     deadline: float = math.inf
     on_step: Callable[[], None] | None = None
 

@@ -48,7 +48,13 @@ def from_zarr_group(group: Any, name: str, options: ReadOptions) -> Source:
             return from_zarr_group(group[inner], name, dataclasses.replace(options, variable=variable))
     arrays = dict(sorted(group.arrays()))
     if arrays and all(_has_dimensions(array) or array.ndim == 0 for array in arrays.values()):
-        dataset = xr.open_zarr(group.store, group=group.path or None, consolidated=False, mask_and_scale=False, decode_timedelta=False)
+        dataset = xr.open_zarr(
+            group.store,
+            group=group.path or None,
+            consolidated=False,
+            mask_and_scale=False,
+            decode_timedelta=False,
+        )
         for key, variable in dataset.data_vars.items():
             if variable.ndim and variable.dtype.kind in "biuf":
                 variable.data = as_dask(CheckedZarr(arrays[key]))
@@ -85,7 +91,9 @@ def _open_netcdf(file: File, options: ReadOptions) -> Source:
     if not classic and not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
         raise InputError(f"{file.name} is NetCDF or HDF5, which needs the `netcdf` extra: pip install h5netcdf h5py")
     group, _, variable = (options.variable or "").rpartition("/")
-    engine: dict[str, Any] = {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
+    engine: dict[str, Any] = (
+        {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
+    )
     with dask.config.set({"array.chunk-size": "16MiB"}):
         path = file.path if file.is_local else file.fs.open(file.path, "rb")
         dataset = xr.open_dataset(path, chunks="auto", decode_timedelta=False, **engine)

@@ -66,7 +66,10 @@ def with_known_chunks(array: da.Array) -> da.Array:
 def as_dask(array: Any) -> da.Array:
     if isinstance(array, da.Array):
         return array
-    chunks = getattr(array, "chunks", None) or (max(1, 2**21 // int(np.prod(array.shape[1:]) or 1)), *array.shape[1:])
+    chunks = getattr(array, "chunks", None) or (
+        max(1, 2**21 // int(np.prod(array.shape[1:]) or 1)),
+        *array.shape[1:],
+    )
     meta = np.empty((0,) * len(array.shape), array.dtype)
     return da.from_array(array, chunks, name=False, asarray=False, fancy=False, meta=meta)  # type: ignore[no-any-return]
 
@@ -76,7 +79,9 @@ def check_integers(values: Array, name: str) -> None:
     if values.dtype.kind == "O":
         large = any(isinstance(value, int) and abs(value) > EXACT_INTEGERS for value in values.flat)
     else:
-        large = values.dtype.kind in "iu" and max(int(values.max(initial=0)), -int(values.min(initial=0))) > EXACT_INTEGERS
+        large = (
+            values.dtype.kind in "iu" and max(int(values.max(initial=0)), -int(values.min(initial=0))) > EXACT_INTEGERS
+        )
     if large:
         raise InputError(f"{name}: {INTEGER_ADVICE}")
 
@@ -115,11 +120,13 @@ def from_array(array: Any, name: str) -> Source:
 
 def choose_columns(source: Source, options: ReadOptions) -> Source:
     """Apply the column options to a source that is already an array of numbers."""
+    if not options.touches_columns:
+        return source
     rows, markers = source.rows, options.missing_numbers
     names = source.feature_names or default_names(source.n_features)
     if options.id_column is not None and options.id_column == source.id_name:
         options = dataclasses.replace(options, id_column=None)
-    chosen = select(source.name, names, {}, options)
+    chosen = select(source.name, names, {}, options, named=source.feature_names is not None)
     if chosen.features == list(range(len(names))) and not markers:
         return source
     if scipy.sparse.issparse(rows):

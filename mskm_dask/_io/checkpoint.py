@@ -22,8 +22,8 @@ class Checkpoint:
             raise InputError(f"checkpoint: {folder} is a file, and must be a folder.")
         self.path = folder / PATTERN.replace("*", identity)
 
-    def load(self) -> tuple[dict[str, Any], list[Array]] | None:
-        """The saved state and centres, if this very fit has any."""
+    def load(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        """The saved state and arrays, if this very fit has any."""
         if not self.path.exists():
             if any(self.path.parent.glob(PATTERN)):
                 message = f"The checkpoint in {self.path.parent} is for other data or settings: starting afresh."
@@ -32,14 +32,17 @@ class Checkpoint:
         try:
             with np.load(self.path, allow_pickle=False) as stored:
                 state = json.loads(str(stored["state"]))
-                centers = [stored[f"centers_{i}"] for i in range(len(stored.files) - 1)]
+                arrays = {name: stored[name] for name in stored.files if name != "state"}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             warnings.warn(f"The checkpoint {self.path} is damaged ({error}): starting afresh.", stacklevel=2)
             return None
         check_format_version(state.get("format_version"), FORMAT_VERSION, self.path)
-        return state, centers
+        return state, arrays
 
-    def save(self, state: dict[str, Any], centers: list[Array]) -> None:
-        arrays: dict[str, Any] = {f"centers_{i}": array for i, array in enumerate(centers)}
-        with atomic.exclusive(self.path, wait=True), atomic.new_file(self.path) as partial, partial.open("wb") as file:
+    def save(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
+        with (
+            atomic.exclusive(self.path, wait=True),
+            atomic.new_file(self.path) as partial,
+            partial.open("wb") as file,
+        ):
             np.savez(file, state=json.dumps({"format_version": FORMAT_VERSION, **state}), **arrays)

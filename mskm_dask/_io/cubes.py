@@ -1,4 +1,4 @@
-"""xarray objects as sources, and results by row back on their grid."""
+"""xarray objects as sources."""
 
 import dataclasses
 import math
@@ -65,7 +65,9 @@ def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions) -> Source
     if options.feature_dim is not None:
         cubes = [key for key, cube in dataset.data_vars.items() if options.feature_dim in cube.dims and cube.ndim > 1]
         if len(cubes) != 1:
-            raise InputError(f"{name}: {len(cubes)} of {names} have the dimension {options.feature_dim!r}. Set `variable`.")
+            raise InputError(
+                f"{name}: {len(cubes)} of {names} have the dimension {options.feature_dim!r}. Set `variable`."
+            )
         return from_data_array(dataset[cubes[0]], name, options)
     variables = list(_decoded(dataset).data_vars.values())
     unfit = {j: "text or dates" for j, v in enumerate(variables) if v.dtype.kind not in "biuf"}
@@ -91,10 +93,3 @@ def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions) -> Source
     if chosen.id is None:
         return source
     return dataclasses.replace(source, ids=flattened(variables[chosen.id], grid), id_name=names[chosen.id])
-
-
-def on_grid(values: Any, grid: Grid | None, name: str, *trailing: str) -> Any:
-    """The reverse of `flattened`, if the rows came from a grid."""
-    if grid is None:
-        return values
-    return xr.DataArray(values.reshape(*grid.shape, *values.shape[1:]), grid.coords, (*grid.dims, *trailing), name)

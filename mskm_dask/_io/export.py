@@ -12,10 +12,10 @@ import pyarrow.parquet
 
 from mskm_dask._errors import InputError
 from mskm_dask._io import atomic
-from mskm_dask._io.label_store import RowNames
 from mskm_dask._io.model import Model
 from mskm_dask._io.options import default_names
 from mskm_dask._io.row_store import id_values
+from mskm_dask._io.source import RowNames
 from mskm_dask._io.tables.table import distinct
 
 SUFFIXES = (".csv", ".parquet")
@@ -42,7 +42,9 @@ def write_tables(path: Path, tables: Iterable[Any]) -> None:
     with atomic.new_file(path) as partial:
         try:
             for table in map(_for_spreadsheets, tables) if as_csv else tables:
-                writer = writer or (pyarrow.csv.CSVWriter if as_csv else pyarrow.parquet.ParquetWriter)(str(partial), table.schema)
+                writer = writer or (pyarrow.csv.CSVWriter if as_csv else pyarrow.parquet.ParquetWriter)(
+                    str(partial), table.schema
+                )
                 writer.write_table(table)
         finally:
             if writer:
@@ -72,3 +74,7 @@ def center_table(model: Model) -> Any:
     centers = model.scaling.undo(model.centers)
     headings = distinct([*(model.feature_names or default_names(centers.shape[1])), "cluster"])
     return pa.table([np.arange(len(centers)), *centers.T], names=[headings[-1], *headings[:-1]])
+
+
+def write_records(path: Path, records: list[dict[str, Any]]) -> None:
+    write_tables(path, [pa.Table.from_pylist(records)])

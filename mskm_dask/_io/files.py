@@ -17,7 +17,13 @@ from mskm_dask._errors import InputError
 from mskm_dask._io.options import Format, ReadOptions
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
-_MAGIC: dict[bytes, Format] = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"\x89HDF": "netcdf", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
+_MAGIC: dict[bytes, Format] = {
+    b"PAR1": "parquet",
+    b"\x93NUMPY": "npy",
+    b"\x89HDF": "netcdf",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+}
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 

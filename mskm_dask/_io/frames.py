@@ -68,7 +68,8 @@ def from_frame(frame: Any, options: ReadOptions) -> Source:
     unfit = {j: "text or dates" for j, column in enumerate(columns) if not _is_numeric(column)}
     if not names:
         raise InputError(f"X has 0 feature(s) (shape={head.shape}) while a minimum of 1 is required.")
-    chosen = select("X", names, unfit, options)
+    named = all(isinstance(name, str) for name in frame.columns)
+    chosen = select("X", names, unfit, options, named=named)
     for j, kind in unfit.items():
         if chosen.left_out.get(names[j]) == kind and pd.api.types.is_string_dtype(columns[j].dtype):
             numbers.refuse_stray_word(_text(columns[j]), names[j], _place, options)
@@ -85,7 +86,7 @@ def from_frame(frame: Any, options: ReadOptions) -> Source:
         ids = None if chosen.id is None else frame.iloc[:, chosen.id].to_dask_array(lengths)
     return Source(
         rows,
-        feature_names=tuple(features) if all(isinstance(name, str) for name in frame.columns) else None,
+        feature_names=tuple(features) if named else None,
         weights=weights,
         ids=ids,
         id_name=None if chosen.id is None else names[chosen.id],

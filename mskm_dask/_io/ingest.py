@@ -1,5 +1,6 @@
 """Converting table files to a row store: once, in bounded memory, and reused while they are unchanged."""
 
+import collections
 import dataclasses
 import hashlib
 import json
@@ -66,7 +67,7 @@ def _select(tables: list[Table], name: str, options: ReadOptions) -> Selection:
     """A column is unfit only if it is so in every file; else its words are errors."""
     first, unfit = tables[0], [{table.names[j] for j in table.unfit} for table in tables]
     everywhere = {j: kind for j, kind in first.unfit.items() if all(first.names[j] in names for names in unfit)}
-    return select(name, first.names, everywhere, options)
+    return select(name, first.names, everywhere, options, named=first.named)
 
 
 class _Conversion:
@@ -84,7 +85,9 @@ class _Conversion:
     def __iter__(self) -> Iterator[dict[str, Array]]:
         d, places = len(self.selection.features), [{n: j for j, n in enumerate(t.names)} for t in self.tables]
         columns = [[place[name] for name in self.names] for place in places]
-        dtype = np.result_type(*(table.dtype(own[:d]) for table, own in zip(self.tables, columns, strict=True)))
+        self.dtype = dtype = np.result_type(
+            *(table.dtype(own[:d]) for table, own in zip(self.tables, columns, strict=True))
+        )
         for table, place, own in zip(self.tables, places, columns, strict=True):
             for batch in table.batches(own, None if self.id_name is None else place[self.id_name]):
                 self._check(batch, d)
@@ -119,24 +122,32 @@ class _Conversion:
             raise InputError(f"{self._locate(batch, bad, d)}: a weight must be a number, and not negative.")
 
 
-def convert(files: list[File], name: str, options: ReadOptions, folder: Path) -> None:
+def convert(files: list[File], name: str, options: ReadOptions, folder: Path | None) -> Source:
+    """Write the files' row store; with no folder, only read them. The source returned has no real rows."""
     tables = _open_tables(files, options)
     selection, used = _select(tables, name, options), None
     while selection != used:  # a second time if a column that began as text or empty proved to be numbers
         conversion = _Conversion(tables, selection, options)
-        group = row_store.write_rows(folder, conversion)
+        if folder is None:
+            collections.deque(conversion, maxlen=0)
+        else:
+            row_store.write_rows(folder, conversion)
         selection, used = _select(tables, name, options), selection
     if not conversion.n_rows:
         raise InputError(f"{name} has 0 rows.")
+    d = len(selection.features)
     source = Source(
-        None,
-        feature_names=tuple(conversion.names[: len(selection.features)]) if tables[0].named else None,
+        np.broadcast_to(np.zeros((), conversion.dtype), (conversion.n_rows, d)),
+        name,
+        feature_names=tuple(conversion.names[:d]) if tables[0].named else None,
         id_name=conversion.id_name,
         left_out=selection.left_out,
         warnings=tuple(dict.fromkeys(conversion.warnings)),
         first_missing=conversion.first_missing,
     )
-    row_store.describe_rows(group, source)
+    if folder is not None:
+        row_store.describe_rows(folder, source)
+    return source
 
 
 def _digest(value: object) -> str:
@@ -145,11 +156,13 @@ def _digest(value: object) -> str:
 
 def ingest(files: list[File], name: str, options: ReadOptions) -> Source:
     """The files' row store from the cache, converting them first if need be."""
-    settings = dataclasses.asdict(dataclasses.replace(options, storage_options=None, cache_dir=None))
+    settings = dataclasses.asdict(dataclasses.replace(options, storage_options=None, cache_dir=None, dry_run=False))
     root = Path(options.cache_dir or cache_root() / "ingested").expanduser().absolute()
     family = root / _digest([[file.url for file in files], settings])
     store = root / f"{family.name}-{_digest([__version__, [file.stamp() for file in files]])}.zarr"
     if not store.exists():
+        if options.dry_run:
+            return convert(files, name, options, None)
         with atomic.exclusive(family, wait=True):
             if not store.exists():
                 _log.info("Converting %s to zarr, once, in %s", name, store)

@@ -1,6 +1,5 @@
 """Labels in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
 
-import dataclasses
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,25 +12,12 @@ import zarr
 
 from mskm_dask._io.arrays import as_dask
 from mskm_dask._io.row_store import id_values
-from mskm_dask._io.source import Grid, Source
+from mskm_dask._io.source import Grid, RowNames
 from mskm_dask._io.stores import CheckedZarr
 from mskm_dask._types import Array
 
 _CHUNK_LABELS = 2**20
-_RESERVED = ("cluster", "feature", "labels", "ids", "centers", "centers_scaled", "preview")
-
-
-@dataclasses.dataclass(frozen=True)
-class RowNames:
-    """What tells a source's rows apart, without the rows themselves."""
-
-    grid: Grid | None = None
-    ids: Any = None
-    id_name: str | None = None
-
-    @classmethod
-    def of(cls, source: Source) -> "RowNames":
-        return cls(source.grid, source.ids, source.id_name)
+_RESERVED = ("cluster", "feature", "labels", "ids", "centers", "centers_scaled")
 
 
 def _regular(values: da.Array, shape: tuple[int, ...]) -> da.Array:
@@ -52,9 +38,13 @@ def _write_coords(store: Path, grid: Grid | None) -> tuple[list[str], list[str]]
     stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
     renamed = {name: f"data_{name}" if name in _RESERVED else str(name) for name in (*grid.dims, *coords.coords)}
     coords = coords.reset_index(stacked).compute()
-    coords = coords.rename({old: new for old, new in renamed.items() if old != new and (old in coords or old in coords.dims)})
+    coords = coords.rename(
+        {old: new for old, new in renamed.items() if old != new and (old in coords or old in coords.dims)}
+    )
     for coord in coords.coords.values():
-        coord.attrs = {key: value for key, value in coord.attrs.items() if isinstance(value, str | int | float | np.number)}
+        coord.attrs = {
+            key: value for key, value in coord.attrs.items() if isinstance(value, str | int | float | np.number)
+        }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*does not have a Zarr V3 specification")
         coords.reset_coords().to_zarr(store, zarr_format=3, consolidated=False)
@@ -104,13 +94,37 @@ def write_labels(stores: list[Path], labels: Any, n_clusters: list[int], names: 
 def _copy_ids(ids: Any, target: Any) -> None:
     step, inner = target.chunks[0], int(np.prod(target.shape[1:]))
     for at in range(0, target.shape[0], step):
-        target[at : at + step] = id_values(np.asarray(ids[at * inner : (at + step) * inner])).reshape(-1, *target.shape[1:])
+        target[at : at + step] = id_values(np.asarray(ids[at * inner : (at + step) * inner])).reshape(
+            -1, *target.shape[1:]
+        )
+
+
+def finish_store(store: Path, rest: xr.Dataset) -> None:
+    """Add the other variables and attributes, and the index of them all that lets xarray open it quietly."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        rest.to_zarr(store, mode="a", zarr_format=3, consolidated=True)
+
+
+def thumbnail(store: Path, side: int = 600) -> Array | None:
+    """The labels on their last two dimensions, thinned; None if they are no image."""
+    labels = zarr.open_array(store / "labels", mode="r")
+    if labels.ndim < 2:
+        return None
+    every = slice(None, None, -(-max(labels.shape[-2:]) // side))
+    return np.asarray(labels[(*[0] * (labels.ndim - 2), every, every)])
 
 
 def read_labels(store: Path, result: xr.Dataset) -> tuple[da.Array, RowNames]:
     """Flat, lazy labels, and the names of their rows."""
     group, labels = zarr.open_group(store.absolute(), mode="r"), result["labels"]
-    flat = {name: as_dask(CheckedZarr(group[name], complete=True)).reshape(-1) for name in ("labels", "ids") if name in group}
+    flat = {
+        name: as_dask(CheckedZarr(group[name], complete=True)).reshape(-1)
+        for name in ("labels", "ids")
+        if name in group
+    }
     plain = labels.dims == ("row",) and not labels.coords
-    grid = None if plain else Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
+    grid = (
+        None if plain else Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
+    )
     return flat["labels"], RowNames(grid, flat.get("ids"), result["ids"].attrs["column"] if "ids" in flat else None)

@@ -18,10 +18,13 @@ from mskm_dask._io.stores import checked
 _DEFAULTS = ReadOptions()
 
 
-def _library(value: Any) -> str:
+def library_of(value: Any) -> str:
     """Where a value's class, or its base, comes from."""
     modules = [kind.__module__ for kind in type(value).__mro__]
-    return next((name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)), "")
+    return next(
+        (name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)),
+        "",
+    )
 
 
 def paths_in(X: Any) -> list[Any]:
@@ -49,21 +52,23 @@ def _from_paths(paths: list[Any], options: ReadOptions) -> Source:
     sources = []
     for file in files:
         if (kind := options.format or file.binary_format()) is None or kind not in OPENERS:
-            raise InputError(f"{file.name} is a table, and cannot be read together with arrays such as {files[0].name}.")
+            raise InputError(
+                f"{file.name} is a table, and cannot be read together with arrays such as {files[0].name}."
+            )
         sources.append(check_table(open_array_file(file, kind, options)))
     return sources[0] if len(sources) == 1 else stacked(sources, name)
 
 
 def open_source(X: Any, options: ReadOptions = _DEFAULTS) -> Source:
     if isinstance(X, Source):
-        return X if options == _DEFAULTS else choose_columns(X, options)
+        return choose_columns(X, options)
     if paths := paths_in(X):
         return check_table(_from_paths(paths, options))
     if isinstance(X, zarr.Group):
         from mskm_dask._io.array_files import from_zarr_group
 
         return check_table(from_zarr_group(X, str(X.store_path), options))
-    library = _library(X)
+    library = library_of(X)
     if library == "xarray":
         from mskm_dask._io.cubes import from_data_array, from_dataset
 
@@ -72,19 +77,18 @@ def open_source(X: Any, options: ReadOptions = _DEFAULTS) -> Source:
         from mskm_dask._io.frames import from_frame
 
         return check_table(from_frame(X, options))
-    source = check_table(from_array(X, "X"))
-    return source if options == _DEFAULTS else choose_columns(source, options)
+    return choose_columns(check_table(from_array(X, "X")), options)
 
 
 def with_weights(source: Source, weights: Any) -> Source:
     """`sample_weight` replaces a weight column. Its values are checked as they are read."""
     if weights is None:
         return source
-    if _library(weights) == "xarray":
+    if library_of(weights) == "xarray":
         from mskm_dask._io.cubes import flattened
 
         weights = flattened(weights, source.grid) if source.grid else weights.data
-    elif _library(weights) == "dask.dataframe":
+    elif library_of(weights) == "dask.dataframe":
         weights = weights.to_dask_array(lengths=True)
     if isinstance(weights, da.Array):
         weights = with_known_chunks(weights)

@@ -1,7 +1,7 @@
 """How to read an input, and which of its columns play which part."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from mskm_dask._errors import InputError, nearest_hint
@@ -30,6 +30,14 @@ class ReadOptions:
     encoding: str | None = None
     storage_options: Mapping[str, object] | None = None
     cache_dir: str | None = None
+    # Not for users:
+    match: Sequence[str] | None = None  # a model's features, which replace `columns` if the data has names
+    dry_run: bool = False  # write nothing; the rows of a table that was not converted yet are then zeros
+
+    @property
+    def touches_columns(self) -> bool:
+        single = (self.columns, self.weight_column, self.id_column, self.match)
+        return bool(self.drop or self.missing) or any(option is not None for option in single)
 
     @property
     def missing_numbers(self) -> list[float]:
@@ -40,6 +48,9 @@ class ReadOptions:
             except ValueError:
                 continue
         return numbers
+
+
+USER_OPTIONS = [name for name in ReadOptions.__dataclass_fields__ if name not in ("match", "dry_run")]
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,18 @@ def default_names(count: int) -> list[str]:
     return [f"x{i}" for i in range(count)]
 
 
-def select(where: str, names: Sequence[str], unfit: Mapping[int, str], options: ReadOptions) -> Selection:
+def select(
+    where: str, names: Sequence[str], unfit: Mapping[int, str], options: ReadOptions, *, named: bool = True
+) -> Selection:
     """Apply the column options. `unfit` has the columns that are no features unless asked for by name."""
     positions = {name: i for i, name in enumerate(names)}
+    if named and options.match:
+        if lacking := [name for name in options.match if name not in positions]:
+            raise InputError(
+                f"{where} lacks columns that the model was fitted on: {lacking[:10]}. It has {list(names[:10])}."
+            )
+        identifier = options.id_column if options.id_column in positions else None
+        options = replace(options, columns=options.match, drop=(), weight_column=None, id_column=identifier)
 
     def find(column: Column, key: str) -> list[int]:
         if isinstance(column, int):
@@ -79,14 +99,14 @@ def select(where: str, names: Sequence[str], unfit: Mapping[int, str], options: 
             raise InputError(f"{key}: {column!r} must name exactly one column of {where}.")
         return found[0]
 
-    weight, identifier = find_one(options.weight_column, "weight_column"), find_one(options.id_column, "id_column")
+    weight, id_ = find_one(options.weight_column, "weight_column"), find_one(options.id_column, "id_column")
     reasons = dict(unfit) if options.columns is None else {}
     reasons |= {i: DROPPED for column in options.drop for i in find(column, "drop")}
-    reasons |= {i: part for i, part in ((weight, WEIGHTS), (identifier, IDS)) if i is not None}
+    reasons |= {i: part for i, part in ((weight, WEIGHTS), (id_, IDS)) if i is not None}
     wanted = range(len(names)) if options.columns is None else [i for c in options.columns for i in find(c, "columns")]
     features = [i for i in dict.fromkeys(wanted) if i not in reasons]
     left_out = {names[i]: reasons.get(i, NOT_CHOSEN) for i in sorted(set(range(len(names))) - set(features))}
     if not features:
         raise InputError(f"{where} has no numeric column to cluster. Left out: {describe(left_out)}.")
     check_width(len(features), where)
-    return Selection(features, weight, identifier, left_out)
+    return Selection(features, weight, id_, left_out)

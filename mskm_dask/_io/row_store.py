@@ -59,7 +59,7 @@ class _Appender:
             self.filled = 0
 
 
-def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> zarr.Group:
+def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> None:
     """Write batches of `rows`, and maybe `weights` and `ids`, while the next batch is being parsed."""
     group = zarr.create_group(folder, overwrite=True)
     appenders: dict[str, _Appender] = {}
@@ -81,12 +81,28 @@ def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> zarr.Group:
             pending.result()
     for appender in appenders.values():
         appender.flush()
-    return group
 
 
-def describe_rows(group: zarr.Group, source: Source) -> None:
+def copy_rows(source: Source, folder: Path) -> Source:
+    """Write a source that is already an array."""
+    step = max(1, 8 * _CHUNK_BYTES // (source.n_features * source.rows.dtype.itemsize))
+
+    def part(rows: slice) -> dict[str, Array]:
+        arrays = {"rows": source.rows, "weights": source.weights, "ids": source.ids}
+        values = {name: np.asarray(array[rows]) for name, array in arrays.items() if array is not None}
+        return {
+            name: id_values(v) if name == "ids" else v.astype(v.dtype.newbyteorder("="), copy=False)
+            for name, v in values.items()
+        }
+
+    write_rows(folder, (part(slice(at, at + step)) for at in range(0, source.n_rows, step)))
+    describe_rows(folder, source)
+    return source
+
+
+def describe_rows(folder: Path, source: Source) -> None:
     """Complete a store with what is known about its columns."""
-    group.attrs.update(
+    zarr.open_group(folder, mode="r+").attrs.update(
         {
             VERSION_KEY: FORMAT_VERSION,
             "feature_names": source.feature_names and list(source.feature_names),
@@ -101,7 +117,9 @@ def describe_rows(group: zarr.Group, source: Source) -> None:
 def open_rows(group: zarr.Group, name: str) -> Source:
     attrs: dict[str, Any] = dict(group.attrs)
     check_format_version(attrs[VERSION_KEY], FORMAT_VERSION, name)
-    rows, weights, ids = (CheckedZarr(group[key], complete=True) if key in group else None for key in ("rows", "weights", "ids"))
+    rows, weights, ids = (
+        CheckedZarr(group[key], complete=True) if key in group else None for key in ("rows", "weights", "ids")
+    )
     if rows is None:
         raise InputError(f"{name} is damaged: its array 'rows' is gone. Convert the data again.")
     return Source(

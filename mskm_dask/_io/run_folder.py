@@ -1,12 +1,9 @@
 """Run folders on disk. docs/formats.md describes them."""
 
-import contextlib
 import dataclasses
 import importlib.metadata
 import json
 import platform
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +13,11 @@ import xarray as xr
 import zarr
 
 from mskm_dask._errors import InputError, check_format_version
-from mskm_dask._io.label_store import RowNames, read_labels
+from mskm_dask._io.label_store import finish_store, read_labels
 from mskm_dask._io.model import Model, Stage
 from mskm_dask._io.options import default_names
 from mskm_dask._io.scaling import Scaling
+from mskm_dask._io.source import RowNames
 from mskm_dask._types import Array
 from mskm_dask._version import __version__
 
@@ -51,37 +49,15 @@ def check_replaceable(folder: Path, *, overwrite: bool) -> None:
         raise InputError(f"{folder} exists and is not a run folder, so it is never replaced. Choose another output.")
     listed = read_summary(folder)["files"]
     if not overwrite:
-        raise InputError(f"{folder} holds another finished run. Choose another output, or replace it with --overwrite (overwrite=True).")
+        raise InputError(
+            f"{folder} holds another finished run. Choose another output, or replace it with --overwrite (overwrite=True)."
+        )
     if added := sorted(path.name for path in folder.iterdir() if path.name not in (*listed, REPORT, ".DS_Store")):
-        raise InputError(f"{folder} also holds {added[:5]}, which mskm-dask did not write and will not delete. Move them first.")
+        raise InputError(
+            f"{folder} also holds {added[:5]}, which mskm-dask did not write and will not delete. Move them first."
+        )
     for inner in filter(is_run, folder.iterdir()):
         check_replaceable(inner, overwrite=True)
-
-
-def _projection(model: Model) -> dict[str, Any]:
-    """The preview rows and the centres on the preview's two main axes, by subspace iteration."""
-    if model.preview is None:
-        return {}
-    middle = model.preview.mean(axis=0)
-    rows, centers = model.preview - middle, model.centers - middle
-    axes = np.eye(rows.shape[1], 2)
-    if rows.shape[1] > 2:
-        axes = np.random.default_rng(0).normal(size=axes.shape)
-        for _ in range(12):
-            axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
-    labels = (np.square(centers).sum(axis=1) - 2 * rows @ centers.T).argmin(axis=1).astype(np.int32)
-    return {
-        "preview": (("preview_row", "preview_axis"), (rows @ axes).astype(np.float32)),
-        "preview_labels": ("preview_row", labels),
-        "preview_centers": (("cluster", "preview_axis"), (centers @ axes).astype(np.float32)),
-    }
-
-
-@contextlib.contextmanager
-def _quiet_zarr() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield
 
 
 def write_model(store: Path, model: Model, sizes: Array) -> None:
@@ -99,7 +75,6 @@ def write_model(store: Path, model: Model, sizes: Array) -> None:
             "scaling_factor": ("feature", model.scaling.factor),
             "cost_history": ("history_step", np.array([cost for _, cost in steps], np.float64)),
             "history_stage": ("history_step", np.array([name for name, _ in steps], object)),
-            **_projection(model),
         },
         {"cluster": np.arange(len(sizes)), "feature": np.array(names, object)},
         {
@@ -110,8 +85,7 @@ def write_model(store: Path, model: Model, sizes: Array) -> None:
             "named_features": model.feature_names is not None,
         },
     )
-    with _quiet_zarr():
-        dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=True)
+    finish_store(store, dataset)
 
 
 def write_summary(folder: Path, model: Model, **details: Any) -> None:
@@ -154,7 +128,9 @@ def open_result(folder: Path) -> xr.Dataset:
 def read_run(folder: Path) -> tuple[Model, da.Array, RowNames]:
     """The model, and its labels unread."""
     summary, result = read_summary(folder), open_result(folder)
-    if np.isnan(result["centers_scaled"].values + result["scaling_offset"].values * result["scaling_factor"].values).any():
+    if np.isnan(
+        result["centers_scaled"].values + result["scaling_offset"].values * result["scaling_factor"].values
+    ).any():
         raise InputError(f"{folder / RESULT} is damaged: a chunk of its centres or its scaling is gone.")
     costs, owners = result["cost_history"].values, result["history_stage"].values
     model = Model(

@@ -11,7 +11,13 @@ from mskm_dask._errors import InputError
 MAX_FEATURES = 100_000
 EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or convert them yourself."
-ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = "dropped", "not chosen", "the weights", "the ids", "the label"
+ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = (
+    "dropped",
+    "not chosen",
+    "the weights",
+    "the ids",
+    "the label",
+)
 NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
 
 
@@ -22,6 +28,23 @@ class Grid:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: Any
+
+
+@dataclass(frozen=True)
+class RowNames:
+    """What tells a source's rows apart, without the rows themselves."""
+
+    grid: Grid | None = None
+    ids: Any = None
+    id_name: str | None = None
+
+    def arrange(self, values: Any, name: str, *trailing: str) -> Any:
+        """Results by row as a DataArray, if the rows came from a grid."""
+        if (grid := self.grid) is None:
+            return values
+        import xarray as xr
+
+        return xr.DataArray(values.reshape(*grid.shape, *values.shape[1:]), grid.coords, (*grid.dims, *trailing), name)
 
 
 @dataclass(frozen=True)
@@ -59,6 +82,10 @@ class Source:
     def result_dtype(self) -> np.dtype[Any]:
         """The type of centres and distances. As in scikit-learn, integers give float64."""
         return self.dtype if self.rows.dtype.kind == "f" else np.dtype(np.float64)
+
+    @property
+    def row_names(self) -> RowNames:
+        return RowNames(self.grid, self.ids, self.id_name)
 
     def notices(self) -> list[str]:
         """What a library caller is warned of: doubts, and columns left out that they did not ask to."""

@@ -18,9 +18,7 @@ def mix(z: Any) -> Any:
 
 
 @kernel
-def arrivals_before(
-    rates: Array, start: int, kept: Array, key: int, horizon: float, found: Array, times: Array
-) -> int:
+def arrivals_before(rates: Array, start: int, kept: Array, key: int, horizon: float, found: Array, times: Array) -> int:
     """Find the rows whose exponential clock rings before `horizon`; returns how many.
 
     Row i is at position `start + i` in the data, or `start + kept[i]` if `kept` is not empty.

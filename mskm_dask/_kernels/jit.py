@@ -62,3 +62,8 @@ def inline(function: F) -> F:
     """Compile a helper into the kernels that call it. It cannot allocate, so it counts no references."""
     options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(F, numba.njit(error_model="numpy", **options)(function))
+
+
+def cache_is_cold() -> bool:
+    folder = cache_folder()
+    return folder is None or not any(folder.rglob("*.nbi"))

@@ -10,12 +10,27 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.simd import TILE32, add, fma, if_less, like, load, load8, load8_part, mul, prefetch, store, sub, total, widen
+from mskm_dask._kernels.simd import (
+    TILE32,
+    add,
+    fma,
+    if_less,
+    like,
+    load,
+    load8,
+    load8_part,
+    mul,
+    prefetch,
+    store,
+    sub,
+    total,
+    widen,
+)
 from mskm_dask._kernels.tiles import (
-    scratch,
     keep_two_nearest,
     raw_octet,
     row_distance,
+    scratch,
     tile_filler,
 )
 from mskm_dask._types import Array

@@ -35,6 +35,11 @@ def nearest(chunk: Chunk, affine: Array, centers: Array) -> tuple[Array, Array]:
     return labels, distances
 
 
+def nearest_of(rows: Array, centers: Array) -> Array:
+    """Labels for a few scaled rows on the driver."""
+    return nearest(Chunk(rows), padded(np.repeat([[0], [1]], rows.shape[1], axis=1)), centers)[0]
+
+
 def _totals(solutions: list[Array], chunk: Chunk, affine: Array) -> Array:
     parts = []
     for centers in map(padded, solutions):
@@ -65,6 +70,15 @@ def chunk_labels(centers: Array, chunk: Chunk, affine: Array) -> Array:
 def labels(points: SourcePoints, centers: Array) -> Any:
     """Each row's nearest centre, or −1 for an omitted row."""
     return points.by_row("label", partial(chunk_labels, centers), np.int32)
+
+
+def _chunk_label_columns(solutions: list[Array], chunk: Chunk, affine: Array) -> Array:
+    return np.stack([chunk_labels(centers, chunk, affine) for centers in solutions], axis=1)
+
+
+def label_columns(points: SourcePoints, solutions: list[Array]) -> Any:
+    """A lazy column of labels for each set of centres, from one pass."""
+    return points.pending("label", partial(_chunk_label_columns, solutions), np.int32, (len(solutions),))
 
 
 def squared_distances(chunk: Chunk, affine: Array, centers: Array) -> Array:

@@ -36,6 +36,7 @@ def block_rows(n_rows: int, row_bytes: int) -> int:
 
 def even_spans(start: int, stop: int, rows: int) -> list[Span]:
     count = max(1, round((stop - start) / rows))
+    count += count > 1 and count % 2  # an even count shares out better over cores
     return list(itertools.pairwise(start + (stop - start) * i // count for i in range(count + 1)))
 
 

@@ -10,7 +10,6 @@ from mskm_dask._io.source import EXACT_INTEGERS, INTEGER_ADVICE, NAN_ADVICE
 from mskm_dask._types import Array
 
 
-
 def _frozen(array: Any, dtype: Any) -> Array:
     """A read-only view: inputs cannot be changed, and numba compiles for one kind of array only."""
     view = np.require(np.empty(0) if array is None else array, dtype, ["C", "A", "E"]).view()

@@ -13,7 +13,14 @@ from mskm_dask._types import Array
 
 
 def _nice(
-    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, affine: Array
+    temporary: Array,
+    drawn: Array,
+    radii: Array,
+    epsilon: float,
+    size: int,
+    key: int,
+    chunk: Chunk,
+    affine: Array,
 ) -> list[Arrivals]:
     to_temporary, mass, samples = nearest(chunk, affine, temporary)[1], chunk.mass(), list[Arrivals]()
     for q in drawn:

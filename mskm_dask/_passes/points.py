@@ -14,7 +14,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._io.scaling import Scaling
 from mskm_dask._io.source import NAN_ADVICE, Source
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
+from mskm_dask._passes.blocks import Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._types import Array
@@ -26,6 +26,10 @@ _FAN_IN = 16
 
 def _apply(on_chunk: OnChunk[T], affine: Array, chunk: Chunk) -> T:
     return on_chunk(chunk, affine)
+
+
+def _apply_each(on_chunk: OnChunk[T], affine: Array, chunks: list[Chunk]) -> list[T]:
+    return [on_chunk(chunk, affine) for chunk in chunks]
 
 
 def _combine(combine: Callable[[Sequence[T]], T], *parts: T) -> T:
@@ -52,7 +56,7 @@ class Points:
     def of_rows(cls, rows: Array, weights: Array, scaling: Scaling) -> "Points":
         """Clean rows on the driver, such as a sample. They are cut up only if threads would pay."""
         n, row_bytes = len(rows), rows.shape[1] * rows.itemsize
-        spans = even_spans(0, n, max(block_rows(n, row_bytes), MIB // row_bytes))
+        spans = even_spans(0, n, block_rows(n, row_bytes))
         chunks = [Chunk(rows[start:stop], weights[start:stop], start) for start, stop in spans]
         return Points(chunks, n, scaling, Scheduler(local=True))
 
@@ -63,8 +67,8 @@ class Points:
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T] = add_up) -> T:
         """One pass. Partial results combine in a tree whose shape depends only on the number of chunks."""
         self.passes += 1
-        if len(self._chunks) == 1 and isinstance(self._chunks[0], Chunk) and self.scheduler.is_default:
-            return combine([on_chunk(self._chunks[0], self._affine)])
+        if len(self._chunks) <= _FAN_IN and isinstance(self._chunks[0], Chunk) and self.scheduler.threads:
+            return combine(self._in_batches(name, on_chunk))
         token = uuid.uuid4().hex
         graph, keys = self._mapped(f"{name}-{token}", on_chunk, self._chunks)
         level, merge = 0, functools.partial(_combine, combine)
@@ -74,6 +78,19 @@ class Points:
             graph.update({key: Task(key, merge, *map(TaskRef, g)) for key, g in zip(keys, groups, strict=True)})
             level += 1
         return combine(self.scheduler.run(self._graph | graph, keys, self._read_bytes))
+
+    def _in_batches(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
+        """For a few chunks at hand, a task costs as much as its work: one task a thread, and none for one."""
+        chunks = self._chunks
+        if min(len(chunks), self.scheduler.threads) == 1:
+            return _apply_each(on_chunk, self._affine, chunks)
+        name, size = f"{name}-{uuid.uuid4().hex}", -(-len(chunks) // self.scheduler.threads)
+        apply = functools.partial(_apply_each, on_chunk, self._affine)
+        graph = {
+            (name, at): Task((name, at), functools.partial(apply, chunks[at : at + size]))
+            for at in range(0, len(chunks), size)
+        }
+        return _chained(self.scheduler.run(graph, list(graph)))
 
     def collect(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
         """One pass that brings every chunk's result to the driver."""
@@ -86,9 +103,11 @@ class Points:
             chunks = self.collect("gather", _itself)
         return Points(chunks, self.n_rows, self.scaling, Scheduler(local=True))
 
-    def _mapped(self, name: str, on_chunk: OnChunk[Any], chunks: list[Any]) -> tuple[dict[Any, Any], list[Any]]:
+    def _mapped(
+        self, name: str, on_chunk: OnChunk[Any], chunks: list[Any], tail: tuple[int, ...] = ()
+    ) -> tuple[dict[Any, Any], list[Any]]:
         apply = functools.partial(_apply, on_chunk, self._affine)
-        graph = {(name, i): Task((name, i), apply, chunk) for i, chunk in enumerate(chunks)}
+        graph = {(name, i, *tail): Task((name, i, *tail), apply, chunk) for i, chunk in enumerate(chunks)}
         return graph, list(graph)
 
 
@@ -134,7 +153,7 @@ class SourcePoints(Points):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._chunks = client.get(self._graph | graph, keys, sync=False)
-        elif len(keys) == 1 and not self._graph and self.scheduler.is_default:
+        elif len(keys) == 1 and not self._graph and self.scheduler.threads:
             self._chunks = [self._chunks[0]()]
         else:
             self._chunks = list(self.scheduler.run(self._graph | graph, keys, self._read_bytes))
@@ -145,12 +164,24 @@ class SourcePoints(Points):
         """A result for every row, in the input's own kind: NumPy, or a lazy Dask array."""
         if not self.source.lazy:
             return np.concatenate(self.collect(name, on_chunk))
-        name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
-        apply = functools.partial(_apply, on_chunk, self._affine)
         # Built on the source and not on kept chunks, so that it outlives the cluster and pins no memory.
-        graph = {(name, i, *zeros): Task((name, i, *zeros), apply, t) for i, t in enumerate(self.blocks.tasks)}
-        chunks = (tuple(stop - start for start, stop in self.blocks.spans), *((size,) for size in columns))
-        lazy = da.Array(self.blocks.graph | graph, name, chunks, meta=np.empty((0, *zeros), dtype))
-        if self.source.row_chunks:
-            lazy = lazy.rechunk({0: self.source.row_chunks}, method="tasks")
-        return lazy
+        lazy = self._lazy(self.blocks.graph, self.blocks.tasks, name, on_chunk, dtype, columns)
+        return lazy.rechunk({0: self.source.row_chunks}, method="tasks") if self.source.row_chunks else lazy
+
+    def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> da.Array:
+        """A result for every row, as a Dask array to be computed at once. It uses the kept chunks."""
+        return self._lazy(self._graph, self._chunks, name, on_chunk, dtype, columns)
+
+    def _lazy(
+        self,
+        base: dict[Any, Any],
+        chunks: list[Any],
+        name: str,
+        on_chunk: OnChunk[Array],
+        dtype: Any,
+        columns: tuple[int, ...],
+    ) -> da.Array:
+        name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
+        graph = self._mapped(name, on_chunk, chunks, zeros)[0]
+        sizes = (tuple(stop - start for start, stop in self.blocks.spans), *((size,) for size in columns))
+        return da.Array(base | graph, name, sizes, meta=np.empty((0, *zeros), dtype))

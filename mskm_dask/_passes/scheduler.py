@@ -38,18 +38,19 @@ class Scheduler:
 
     def __init__(self, *, local: bool = False) -> None:
         configured = get_scheduler()
-        if local and configured is not get_sync:
-            configured = None
+        serial = local and configured is get_sync
+        configured = None if local else configured
         self._get: Callable[..., Any] = configured or dask.threaded.get
         owner = getattr(configured, "__self__", None)
         self.client: Client | None = owner if isinstance(owner, Client) else None
-        self.is_default = configured is None
+        threaded = self._get is dask.threaded.get
+        self.threads: int = 1 if serial else (dask.config.get("num_workers", None) or CPU_COUNT) if threaded else 0
 
     def run(self, graph: dict[Any, Any], keys: list[Any], read_bytes: int = 0) -> Any:
         """Compute keys, with no more threads than the memory limit has room for reads of that size."""
-        if read_bytes and self._get is dask.threaded.get:
+        if read_bytes and self.threads:
             room = max(2, self.budget() // (_COPIES_IN_FLIGHT * read_bytes))
-            if room < (dask.config.get("num_workers", None) or CPU_COUNT):
+            if room < self.threads:
                 return self._get(graph, keys, num_workers=room)
         return self._get(graph, keys)
 

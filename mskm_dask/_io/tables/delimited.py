@@ -97,7 +97,11 @@ class Delimited(Table):
         if self.decimal is None and (b"." in text or (delimiter != "," and b"," in text)):
             return None
         trailing = text[: text.find(b"\n")].count(delimiter.encode()) + 1 - self.dialect.width
-        trailing = 0 if delimiter == WHITESPACE or not text[: text.find(b"\n")].endswith(delimiter.encode()) else max(trailing, 0)
+        trailing = (
+            0
+            if delimiter == WHITESPACE or not text[: text.find(b"\n")].endswith(delimiter.encode())
+            else max(trailing, 0)
+        )
         names = [str(j) for j in range(self.dialect.width + trailing)]
         types = {str(j): pa.float64() for j in columns} | {str(j): pa.string() for j in texts}
         types |= {name: pa.null() for name in names[self.dialect.width :]}

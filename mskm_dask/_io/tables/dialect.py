@@ -109,7 +109,8 @@ class _Layout:
         self.markers = set(missing_markers(options))
         usual = [row.cells for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
         self.numeric = [
-            j for j, column in enumerate(zip(*usual, strict=True))
+            j
+            for j, column in enumerate(zip(*usual, strict=True))
             if 0 < sum(map(is_number, column)) >= sum(map(self.is_word, column))
         ]
 
@@ -142,7 +143,10 @@ class _Layout:
             raise InputError(f"{self.name} has a header and 0 rows of data.")
         body, names, width = self.rows[start:], None, self.width
         if header:
-            names = [header.cells[0].lstrip("#% ") if header.is_comment and header.cells[0] != "#" else header.cells[0], *header.cells[1:]]
+            names = [
+                header.cells[0].lstrip("#% ") if header.is_comment and header.cells[0] != "#" else header.cells[0],
+                *header.cells[1:],
+            ]
         while width > 1 and not any(any(cells[width - 1 : width]) for cells in [names or [], *(r.cells for r in body)]):
             width -= 1
         if names and len(names) < width:  # R leaves the row names without a heading
@@ -170,9 +174,16 @@ class _Layout:
         if full < len(rows) and (wanted or (full == start and self.is_numbered_header(full))):
             return full + 1, rows[full]
         if full < start:
-            raise self.doubt(rows[full], f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data")
+            raise self.doubt(
+                rows[full],
+                f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data",
+            )
         if plain < start and self.could_be_one_column(start):
-            raise self.doubt(rows[start], "this may be two columns, or one with decimal commas", "`delimiter` to ',' or ';'")
+            raise self.doubt(
+                rows[start],
+                "this may be two columns, or one with decimal commas",
+                "`delimiter` to ',' or ';'",
+            )
         above = rows[start - 1]
         commented = 0 < start == plain and self.delimiter != WHITESPACE and len(above.cells) == self.width > 1
         return start, above if commented and self.is_names(above) else None

@@ -16,7 +16,9 @@ from mskm_dask._io.source import LABEL, MAX_FEATURES
 from mskm_dask._io.tables.lines import Block, read_blocks
 from mskm_dask._io.tables.table import BATCH_VALUES, Batch, Table
 
-LOOKS_LIKE = re.compile(rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))")
+LOOKS_LIKE = re.compile(
+    rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))"
+)
 
 
 def _parse(text: bytes) -> tuple[Any, Any]:
@@ -37,8 +39,15 @@ class Libsvm(Table):
         self.first, self.last = 1, 0
         for _, matrix, _ in self._parsed():  # only the whole file tells how wide it is
             if matrix.nnz:
-                self.first, self.last = min(self.first, matrix.indices.min()), max(self.last, matrix.indices.max())
-        asked = [int(c[1:]) for c in options.columns or () if isinstance(c, str) and re.fullmatch(r"f\d{1,5}", c)]
+                self.first, self.last = (
+                    min(self.first, matrix.indices.min()),
+                    max(self.last, matrix.indices.max()),
+                )
+        asked = [
+            int(c[1:])
+            for c in options.match or options.columns or ()
+            if isinstance(c, str) and re.fullmatch(r"f\d{1,5}", c)
+        ]
         self.widen(min([self.first, *asked]), max([self.last, *asked]))
 
     def widen(self, first: int, last: int) -> None:

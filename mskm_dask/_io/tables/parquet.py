@@ -19,7 +19,9 @@ from mskm_dask._types import Array
 
 
 def _is_numeric(kind: Any) -> bool:
-    return any(test(kind) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal))
+    return any(
+        test(kind) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    )
 
 
 def _is_text(kind: Any) -> bool:
@@ -34,7 +36,9 @@ class Parquet(Table):
         self.names = schema.names
         if distinct(self.names) != self.names:
             raise InputError(f"{self.name} has several columns of one name.")
-        self.unfit = {j: "text" if _is_text(kind) else str(kind) for j, kind in enumerate(schema.types) if not _is_numeric(kind)}
+        self.unfit = {
+            j: "text" if _is_text(kind) else str(kind) for j, kind in enumerate(schema.types) if not _is_numeric(kind)
+        }
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.unfit |= {j: "the index" for j, name in enumerate(self.names) if name in index}
 
@@ -64,7 +68,11 @@ class Parquet(Table):
     def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:
         names, start = [self.names[j] for j in columns], 0
         id_name = None if id_column is None else self.names[id_column]
-        watched = [self.names[j] for j, kind in self.unfit.items() if kind == "text" and self.options.columns is None]
+        watched = [
+            self.names[j]
+            for j, kind in self.unfit.items()
+            if kind == "text" and not (self.options.columns or self.options.match)
+        ]
         watched = [name for name in watched if name not in (*names, id_name, *self.options.drop)]
         wanted = list(dict.fromkeys([*names, *watched, *([id_name] if id_name else [])]))
         with self._open() as parquet:

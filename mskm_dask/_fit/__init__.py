@@ -1,0 +1,1 @@
+"""The stage sequence that the estimator and the command line both run."""

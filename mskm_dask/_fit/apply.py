@@ -1,0 +1,21 @@
+"""New data, lined up with a fitted model."""
+
+import dataclasses
+from typing import Any
+
+from mskm_dask._errors import InputError
+from mskm_dask._io.model import Model
+from mskm_dask._io.opening import open_source, with_weights
+from mskm_dask._io.options import ReadOptions
+from mskm_dask._passes.points import SourcePoints
+
+
+def points_for(model: Model, X: Any, options: ReadOptions, sample_weight: Any = None, *, omit: bool) -> SourcePoints:
+    """Columns match by name where both sides have names, else by position. The model's scaling applies."""
+    source = open_source(X, dataclasses.replace(options, match=model.feature_names))
+    if source.n_features != model.centers.shape[1]:
+        raise InputError(
+            f"{source.name} has {source.n_features} features, but MultiSwapKMeans is expecting "
+            f"{model.centers.shape[1]} features as input."
+        )
+    return SourcePoints(with_weights(source, sample_weight), omit=omit).rescale(model.scaling)

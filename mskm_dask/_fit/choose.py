@@ -1,0 +1,56 @@
+"""Suggesting one of several values of k."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from mskm_dask._fit.stages import Fit
+from mskm_dask._io.model import Model
+from mskm_dask._passes.assignment import nearest_of
+from mskm_dask._types import Array
+
+_SAMPLE_ROWS = 3000
+_WEAK = 0.25  # Kaufman and Rousseeuw's bound for "no substantial structure"
+
+
+def silhouette(distances: Array, weights: Array, labels: Array) -> float | None:
+    """The weighted mean silhouette (Rousseeuw, 1987); None for a single cluster."""
+    labels = np.unique(labels, return_inverse=True)[1]
+    if labels.max() == 0:
+        return None
+    rows = np.arange(len(labels))
+    members = np.zeros((len(labels), labels.max() + 1))
+    members[rows, labels] = weights
+    sums, masses = distances @ members, members.sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        own = sums[rows, labels] / (masses[labels] - weights)
+        sums[rows, labels] = np.inf
+        other = (sums / masses).min(axis=1)
+        return float(np.average(np.nan_to_num((other - own) / np.maximum(own, other)), weights=weights))
+
+
+def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
+    """The table of cost and silhouette by k, the suggested k and the reason, as summary.json holds them."""
+    sample = fit.pilot.prefix(_SAMPLE_ROWS)
+    rows = fit.scaling.apply(sample.drawn.rows)
+    distances = squareform(pdist(rows))
+    scores = {len(m.centers): silhouette(distances, sample.weights, nearest_of(rows, m.centers)) for m in models}
+    table = [
+        {"k": k, "cost": model.cost, "silhouette": score}
+        for (k, score), model in zip(scores.items(), models, strict=True)
+    ]
+    known = {k: score for k, score in scores.items() if score is not None}
+    if not known:
+        return {
+            "table": table,
+            "suggested_k": min(scores),
+            "reason": "No k splits the sample, so the smallest is suggested.",
+        }
+    best = max(known, key=lambda k: known[k])
+    reason = f"k={best} has the highest silhouette, {known[best]:.3f}, on a sample of {len(rows):,} rows."
+    if known[best] < _WEAK:
+        reason += " That is low: the data shows no clear clusters, so choose k by what you need it for."
+    elif best in (min(known), max(known)) and best > 2:
+        reason += " It is at the end of the range, so a wider range may do better."
+    return {"table": table, "suggested_k": best, "reason": reason}

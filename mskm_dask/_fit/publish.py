@@ -1,0 +1,46 @@
+"""The last stage: models and their labels to run folders."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mskm_dask._io import export, label_store, run_folder
+from mskm_dask._io.model import Model, Stage
+from mskm_dask._io.source import RowNames
+from mskm_dask._report.page import render
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    folder: Path
+    model: Model
+    details: dict[str, Any]  # further entries for summary.json
+
+
+def write_runs(
+    outputs: list[Output], labels: Any, names: RowNames, *, report: bool = True, exports: Sequence[str] = ()
+) -> Stage:
+    """Fill the folders, in one pass over the data. `labels` has a column for each output.
+
+    A folder that holds others must come after them, since its summary lists its contents.
+    """
+    began, stores = time.monotonic(), [output.folder / run_folder.RESULT for output in outputs]
+    all_sizes = label_store.write_labels(stores, labels, [len(output.model.centers) for output in outputs], names)
+    seconds = time.monotonic() - began
+    for output, store, sizes in zip(outputs, stores, all_sizes, strict=True):
+        stage = Stage("write", output.model.cost, seconds, passes=1)
+        model = dataclasses.replace(
+            output.model, stages=[*(s for s in output.model.stages if s.name != "write"), stage]
+        )
+        run_folder.write_model(store, model, sizes)
+        for suffix in exports:
+            stored = label_store.read_labels(store, run_folder.open_result(output.folder))
+            export.write_tables(output.folder / f"labels.{suffix}", export.label_tables(*stored))
+            export.write_tables(output.folder / f"centers.{suffix}", [export.center_table(model)])
+        if report:
+            page = render(model, sizes, label_store.thumbnail(store), output.details)
+            (output.folder / run_folder.REPORT).write_text(page, encoding="utf-8", errors="replace")
+        run_folder.write_summary(output.folder, model, **output.details)
+    return stage

@@ -1,0 +1,50 @@
+"""How far a fit has come, saved as it goes."""
+
+import dataclasses
+import time
+from dataclasses import dataclass, field
+
+from mskm_dask._algorithms.track import Track
+from mskm_dask._io.checkpoint import Checkpoint
+from mskm_dask._io.model import Stage
+
+_SAVE_SECONDS = 0.25
+
+
+@dataclass
+class Start:
+    """One value of k with one seed: its finished stages, and its track through the next."""
+
+    k: int
+    key: int
+    track: Track | None = None
+    stages: dict[str, Stage] = field(default_factory=dict)
+
+
+class State:
+    def __init__(self, starts: list[Start], checkpoint: Checkpoint | None) -> None:
+        self.starts, self._checkpoint, self._next_save = starts, checkpoint, 0.0
+        stored = checkpoint.load() if checkpoint else None
+        self.resumed = stored is not None
+        if stored is not None:
+            state, arrays = stored
+            for i, (start, saved) in enumerate(zip(starts, state["starts"], strict=True)):
+                start.stages = {stage["name"]: Stage(**stage) for stage in saved["stages"]}
+                if f"centers_{i}" in arrays:
+                    start.track = Track(
+                        arrays[f"centers_{i}"], saved["history"], saved["finished"], arrays.get(f"means_{i}")
+                    )
+
+    def save(self, *, now: bool = False) -> None:
+        """Steps can be far quicker than a write, so unless `now` this skips some."""
+        began = time.monotonic()
+        if self._checkpoint is None or (began < self._next_save and not now):
+            return
+        starts, arrays = list[dict[str, object]](), dict[str, object]()
+        for i, start in enumerate(self.starts):
+            starts.append({"stages": [dataclasses.asdict(stage) for stage in start.stages.values()]})
+            if track := start.track:
+                starts[-1] |= {"history": track.history, "finished": track.finished}
+                arrays |= {f"centers_{i}": track.centers} | ({} if track.means is None else {f"means_{i}": track.means})
+        self._checkpoint.save({"starts": starts}, arrays)
+        self._next_save = began + max(_SAVE_SECONDS, 20 * (time.monotonic() - began))

@@ -1,0 +1,182 @@
+"""The main job: ingest, the library's stage sequence, and a run folder."""
+
+import dataclasses
+import hashlib
+import json
+import shutil
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dask.utils import format_bytes
+
+from mskm_dask._errors import InputError
+from mskm_dask._fit.choose import compare
+from mskm_dask._fit.publish import Output, write_runs
+from mskm_dask._fit.settings import Plan
+from mskm_dask._fit.stages import Fit, empty_cluster_warning
+from mskm_dask._io import atomic, checkpoint, export, run_folder
+from mskm_dask._io.model import Model, Stage
+from mskm_dask._passes.assignment import label_columns
+from mskm_dask._passes.points import SourcePoints
+from pipelines import compute, datasets, terminal
+from pipelines.config import Config, validate
+from pipelines.terminal import say, warn
+
+
+@dataclass(frozen=True)
+class Flags:
+    """What the command line asks for beside the config."""
+
+    command: str
+    overwrite: bool = False
+    download: bool = False
+    performance_report: str | None = None
+
+
+def _job(config: Config) -> str:
+    """Tells configs apart by what they produce, not by where it is computed or put."""
+    values = config.public()
+    values["data"] |= {"cache_dir": None, "download_url": None}
+    return hashlib.sha256(json.dumps(values | {"compute": None, "output": None}).encode()).hexdigest()[:16]
+
+
+def _stand_in_notice(flags: Flags) -> str:
+    return (
+        f"No cod-rna file is in {datasets.data_folder()}, so this run uses a generated STAND-IN, not the real data. "
+        f"To get the real data: {flags.command} --download"
+    )
+
+
+def _output(config: Config, stand_in: bool) -> Path:
+    if "://" in config.output:
+        raise InputError(f"output: {config.output} must be on a local or mounted disk. Copy the folder afterwards.")
+    path = Path(config.output).expanduser()
+    path = path.with_name(f"{path.name}-stand-in") if stand_in and path.name else path
+    if Path.cwd().is_relative_to(path.resolve()):
+        raise InputError(f"output: {path} holds the working directory, so it is never replaced. Name a new folder.")
+    return path.resolve()
+
+
+def dry_run(config: Config, flags: Flags) -> None:
+    """Print the plan. Writes nothing and starts no cluster."""
+    settings, stand_in = config.settings(), datasets.needs_stand_in(config.data)
+    if stand_in:
+        warn(_stand_in_notice(flags))
+    source = datasets.open_config_data(config.data, dry_run=True)
+    terminal.describe_source(source)
+    with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
+        points = SourcePoints(source, omit=settings.omit)
+        budget, blocks = points.scheduler.budget(), points.blocks
+    plan, k = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize), settings.ks[-1]
+    sample = max(plan.rows(k)) * (source.n_features * source.dtype.itemsize + 32) * plan.samples
+    say(f"Plan: {' → '.join(['ingest', *plan.stage_names, 'write'])}")
+    say(
+        f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {' then '.join(f'{n:,}' for n in plan.rows(k))} rows"
+    )
+    say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
+    fate = "read once and kept" if points.nbytes <= budget else "streamed on every pass"
+    elsewhere = (
+        "" if config.compute.scheduler in ("threads", "synchronous") else " A cluster's budget comes from its workers."
+    )
+    say(
+        f"Memory: the data takes {format_bytes(points.nbytes)}, and with a budget of {format_bytes(budget)} is {fate}.{elsewhere}"
+    )
+    say(
+        f"        Each thread needs about {format_bytes(3 * blocks.largest_read)} more, and the sample {format_bytes(sample)}."
+    )
+    say(f"Output: {_output(config, stand_in)} (dry run: nothing was written)")
+
+
+def run(config: Config, flags: Flags) -> None:
+    settings = config.settings()
+    stand_in = datasets.needs_stand_in(config.data, download=flags.download)
+    notices, output = [_stand_in_notice(flags)] * stand_in, _output(config, stand_in)
+    for notice in notices:
+        warn(notice)
+    with atomic.exclusive(output):
+        stored = None if flags.overwrite else _same_job(output, config)
+        if stored is None:
+            run_folder.check_replaceable(output, overwrite=flags.overwrite)
+        work = atomic.sibling(output, "checkpoint")
+        with terminal.reporting() as display, compute.scheduler(config.compute, flags.performance_report):
+            with _Attempt(work / f"started-{_job(config)}") as attempt:
+                display.stage_began("ingest")
+                began = time.monotonic()
+                source = datasets.open_config_data(config.data)
+                ingest = Stage("ingest", seconds=time.monotonic() - began)
+                terminal.describe_source(source)
+                fit = Fit(source, settings, display, fingerprint=True)
+                if stored is not None and stored.get("identity") != fit.identity:
+                    raise InputError(f"{output} holds a finished run on other data. Replace it with --overwrite.")
+            if stored is None:
+                resumed_early = attempt.again and not any(work.glob(checkpoint.PATTERN))
+                models = [
+                    dataclasses.replace(model, stages=[ingest, *model.stages], resumed=model.resumed or resumed_early)
+                    for model in fit.run(work)
+                ]
+                display.stage_began("write")
+                with fit.data.scheduler.span("write"), atomic.new_folder(output) as folder:
+                    _write(folder, fit, models, config, stand_in, notices)
+                    run_folder.check_replaceable(output, overwrite=flags.overwrite)  # hours may have passed
+        shutil.rmtree(work, ignore_errors=True)
+        summary = run_folder.read_summary(output)
+    terminal.describe_run(summary)
+    if stored is not None:
+        say(f"{output} already holds this run, which is shown above. --overwrite computes it again.")
+    else:
+        say(f"{'Resumed an interrupted run. ' * summary['resumed']}Wrote {output}")
+    for notice in notices:
+        warn(notice)
+
+
+def _same_job(output: Path, config: Config) -> dict[str, Any] | None:
+    """The summary of the finished run in the output folder, if it had this config."""
+    if not run_folder.is_run(output):
+        return None
+    summary = run_folder.read_summary(output)
+    same = summary["config"] and _job(validate(Config, summary["config"], str(output))) == _job(config)
+    return summary if same else None
+
+
+class _Attempt:
+    """Marks a job as begun, before there is a checkpoint. Bad input takes the mark away; a crash leaves it."""
+
+    def __init__(self, mark: Path) -> None:
+        self.mark, self.again = mark, mark.exists()
+
+    def __enter__(self) -> "_Attempt":
+        self.mark.parent.mkdir(exist_ok=True)
+        self.mark.touch()
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, InputError):
+            self.mark.unlink()
+            if not any(self.mark.parent.iterdir()):
+                self.mark.parent.rmdir()
+
+
+def _write(folder: Path, fit: Fit, models: list[Model], config: Config, stand_in: bool, notices: list[str]) -> None:
+    """For several values of k: a run folder for each, inside that of the suggested one."""
+    source, empty = fit.data.source, list(filter(None, map(empty_cluster_warning, models)))
+    for message in empty:
+        warn(message)
+    details = {
+        "source": source.name,
+        "id_name": source.id_name,
+        "left_out": source.left_out,
+        "warnings": [*notices, *source.warnings, *empty],
+        "stand_in": stand_in,
+        "config": config.public(),
+        "identity": fit.identity,
+    }
+    outputs = [Output(folder, models[0], details)]
+    if len(models) > 1:
+        sweep = compare(fit, models)
+        export.write_records(folder / "sweep.csv", sweep["table"])
+        outputs = [Output(folder / f"k-{len(model.centers)}", model, details) for model in models]
+        outputs.append(Output(folder, models[fit.settings.ks.index(sweep["suggested_k"])], details | {"sweep": sweep}))
+    labels = label_columns(fit.data, [output.model.centers for output in outputs])
+    write_runs(outputs, labels, source.row_names, report=config.report, exports=config.export)

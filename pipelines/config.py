@@ -1,0 +1,236 @@
+"""The schema of a clustering config. docs/configuration.md describes each key."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import pydantic
+from dask.utils import parse_bytes
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, StrictInt
+
+from mskm_dask._checks import MAX_CLUSTERS
+from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, Settings
+from mskm_dask._io.options import USER_OPTIONS, Format, ReadOptions
+from pipelines import yaml_file
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def _no_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def listed(value: Any) -> Any:
+    return value if value is None or isinstance(value, list) else [value]
+
+
+def _choices(value: Any) -> Any:
+    """Also takes 10,25,50 and 5:50:5, which includes its end."""
+    if not isinstance(value, str):
+        return value
+    if not (parts := re.fullmatch(r"(\d{1,9}):(\d{1,9})(?::([1-9]\d{0,8}))?", value.strip())):
+        return value.strip("[] ").split(",") if "," in value else value
+    ks = range(int(parts[1]), int(parts[2]) + 1, int(parts[3] or 1))
+    if not 0 < len(ks) <= MAX_CHOICES:
+        raise ValueError(f"a range must have from 1 to {MAX_CHOICES} values")
+    return list(ks)
+
+
+def _size(value: str | int) -> str | int:
+    try:
+        if parse_bytes(value) > 0:
+            return value
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError("should be a size such as 4GB")
+
+
+Whole = Annotated[int, BeforeValidator(_no_bool), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_no_bool), Field(ge=1)]
+Amount = Annotated[float, BeforeValidator(_no_bool), Field(ge=0, allow_inf_nan=False)]
+Column = StrictInt | str
+K = Annotated[Count, Field(le=MAX_CLUSTERS)]
+Scaling = Annotated[
+    Literal["minmax", "standard", "none"], BeforeValidator(lambda value: "none" if value is None else value)
+]
+
+
+class Section(BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _empty_is_default(cls, values: Any) -> Any:
+        return {} if values is None else values
+
+
+class Data(Section):
+    source: str | Annotated[list[str], Field(min_length=1)] | None = None
+    dataset: Literal["cod-rna", "kdd-bio", "kdd-phy"] | None = None
+    stand_in: bool = False
+    download_url: str | None = None
+    nan_policy: Literal["raise", "omit"] = "raise"
+    columns: Annotated[list[Column] | None, BeforeValidator(listed)] = None
+    drop: Annotated[list[Column], BeforeValidator(listed)] = []
+    weight_column: Column | None = None
+    id_column: Column | None = None
+    missing: Annotated[list[str | float], BeforeValidator(listed)] = []
+    variable: str | None = None
+    feature_dim: str | None = None
+    format: Format | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    skip_rows: Whole = 0
+    encoding: str | None = None
+    storage_options: dict[str, Any] | None = None
+    cache_dir: str | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.source is None) == (self.dataset is None):
+            raise ValueError("needs either `source` or `dataset`, and not both")
+        return self
+
+    def public(self) -> dict[str, Any]:
+        """The values without credentials, for files that get passed around."""
+        sources: Any = [without_password(source) for source in listed(self.source) or ()]
+        source = sources[0] if isinstance(self.source, str) else sources or None
+        url = self.download_url and without_password(self.download_url)
+        return self.model_dump() | {"source": source, "download_url": url, "storage_options": None}
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**{name: getattr(self, name) for name in USER_OPTIONS})
+
+
+class Search(Section):
+    method: Literal["lookahead", "greedy", "exhaustive", "approx-centers", "none"] = DEFAULTS["method"]
+    effort: Literal["low", "normal", "high"] = DEFAULTS["effort"]
+    swap_size: Count | Literal["auto"] = DEFAULTS["swap_size"]
+    n_steps: Whole | Literal["auto"] = DEFAULTS["n_steps"]
+    sample_size: Count | Literal["auto"] | None = DEFAULTS["sample_size"]
+    init: Literal["k-means++", "random"] = DEFAULTS["init"]
+    n_init: Count = DEFAULTS["n_init"]
+    max_time: Amount | None = DEFAULTS["max_time"]
+    epsilon: Amount = DEFAULTS["epsilon"]
+    max_candidates: Count = DEFAULTS["max_candidates"]
+
+
+class Lloyd(Section):
+    max_iter: Whole = DEFAULTS["max_iter"]
+    tol: Amount = DEFAULTS["tol"]
+
+
+class Compute(Section):
+    scheduler: str = "threads"
+    scheduler_file: str | None = None
+    workers: Annotated[Count, Field(le=4096)] | None = None
+    threads_per_worker: Annotated[Count, Field(le=4096)] | None = None
+    memory_limit: Annotated[str | Count, AfterValidator(_size)] | None = None
+    dashboard_address: str = "127.0.0.1:8787"
+    connect_seconds: Amount = 5
+    wait_seconds: Amount = 600
+
+    @pydantic.field_validator("scheduler")
+    @classmethod
+    def _known(cls, value: str) -> str:
+        named = ("threads", "synchronous", "local-cluster")
+        if value not in named and not re.fullmatch(r"(\w+://)?\S+:\d{1,5}|.+\.json", value):
+            raise ValueError(f"should be one of {', '.join(named)}, or tcp://host:port.{nearest_hint(value, named)}")
+        return value
+
+
+class Config(Section):
+    data: Data
+    scaling: Scaling = "none"
+    n_clusters: Annotated[
+        K | Annotated[list[K], Field(min_length=1, max_length=MAX_CHOICES)], BeforeValidator(_choices)
+    ]
+    seed: Whole = 0
+    search: Search = Search()
+    lloyd: Lloyd = Lloyd()
+    compute: Compute = Compute()
+    output: Annotated[str, Field(min_length=1)]
+    report: bool = True
+    export: Annotated[list[Literal["csv", "parquet"]], BeforeValidator(listed)] = []
+
+    def settings(self) -> Settings:
+        return Settings.checked(
+            listed(self.n_clusters),
+            self.seed,
+            scaling=None if self.scaling == "none" else self.scaling,
+            nan_policy=self.data.nan_policy,
+            feature_dim=self.data.feature_dim,
+            **self.search.model_dump(),
+            **self.lloyd.model_dump(),
+        )
+
+    def public(self) -> dict[str, Any]:
+        return self.model_dump() | {"data": self.data.public()}
+
+
+def without_password(url: str) -> str:
+    return re.sub(r"(?<=://)[^/@]*:[^/@]*@", "", re.sub(r"^(https?://[^?]*)\?.*", r"\1", url))
+
+
+def keys(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    """Every key, with dots between its levels."""
+    for name, field in schema.model_fields.items():
+        yield prefix + name
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            yield from keys(field.annotation, f"{prefix}{name}.")
+
+
+def put(values: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        if values.get(parent) is None:
+            values[parent] = {}
+        values = values[parent]
+        if not isinstance(values, dict):
+            raise InputError(f"{key}: {parent} has no keys under it.")
+    values[last] = value
+
+
+def assign(values: dict[str, Any], assignments: Sequence[str]) -> None:
+    """Apply `--set` arguments. Naming a source replaces a dataset, and the reverse."""
+    rivals = {"data.source": "data.dataset", "data.dataset": "data.source"}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not (key and equals):
+            raise InputError(f"--set takes key=value, not {assignment!r}.")
+        literal = len(text) == 1 and not text.isdigit()  # such as a delimiter, which YAML may take for syntax
+        put(
+            values,
+            key.strip(),
+            value := text if literal or text.startswith("*") else yaml_file.parse(text, f"--set {key}"),
+        )
+        if key in rivals and value is not None:
+            put(values, rivals[key], None)
+
+
+def validate(schema: type[M], values: dict[str, Any], name: str) -> M:
+    try:
+        return schema.model_validate(values)
+    except pydantic.ValidationError as error:
+        known, problems = list(keys(schema)), dict[str, str]()
+        for found in sorted(error.errors(), key=lambda found: found["type"] != "extra_forbidden"):
+            path = [str(part) for part in found["loc"]]
+            if found["type"] in ("extra_forbidden", "invalid_key"):
+                elsewhere = [key for key in known if key.rpartition(".")[2] == path[-1]]
+                problems[".".join(path)] = f"unknown key.{nearest_hint('.'.join(path), elsewhere or known)}"
+                continue
+            key = max(
+                (".".join(path[:n]) for n in range(len(path) + 1) if ".".join(path[:n]) in known),
+                key=len,
+                default="",
+            )
+            message = found["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
+            given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
+            problems.setdefault(key, "is required." if found["type"] == "missing" else f"{message}{given}")
+        raise InputError(
+            "\n".join(f"{name}: {key}: {problem}" for key, problem in list(problems.items())[:10])
+        ) from None

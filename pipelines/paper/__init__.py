@@ -1,0 +1,1 @@
+"""The four experiments of the paper."""
