@@ -178,9 +178,10 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         self.labels_ = names.arrange(labels, "labels")
         self.inertia_, self.n_iter_, self.n_omitted_ = model.cost, model.n_iter, model.n_omitted
         self._n_features_out, self.n_features_in_ = model.centers.shape
-        vars(self).pop("feature_names_in_", None)
         if model.feature_names:
             self.feature_names_in_ = np.array(model.feature_names, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     @property

@@ -70,22 +70,16 @@ def dry_run(config: Config, flags: Flags) -> None:
         points = SourcePoints(source, omit=settings.omit)
         budget, blocks = points.scheduler.budget(), points.blocks
     plan, k = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize), settings.ks[-1]
-    sample = max(plan.rows(k)) * (source.n_features * source.dtype.itemsize + 32) * plan.samples
-    say(f"Plan: {' → '.join(['ingest', *plan.stage_names, 'write'])}")
-    say(
-        f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {' then '.join(f'{n:,}' for n in plan.rows(k))} rows"
-    )
-    say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
+    sample = max(plan.rows(k)) * plan.sample_row_bytes * plan.samples
+    sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
     fate = "read once and kept" if points.nbytes <= budget else "streamed on every pass"
-    elsewhere = (
-        "" if config.compute.scheduler in ("threads", "synchronous") else " A cluster's budget comes from its workers."
-    )
-    say(
-        f"Memory: the data takes {format_bytes(points.nbytes)}, and with a budget of {format_bytes(budget)} is {fate}.{elsewhere}"
-    )
-    say(
-        f"        Each thread needs about {format_bytes(3 * blocks.largest_read)} more, and the sample {format_bytes(sample)}."
-    )
+    say(f"Plan: {' → '.join(['ingest', *plan.stage_names, 'write'])}")
+    say(f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {sizes} rows")
+    say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
+    say(f"Memory: {format_bytes(points.nbytes)} of data and a budget of {format_bytes(budget)}, so it is {fate}.")
+    say(f"        A thread takes about {format_bytes(blocks.working_bytes)}, and the sample {format_bytes(sample)}.")
+    if config.compute.is_cluster:
+        say("        On a cluster, the budget comes from the workers instead.")
     say(f"Output: {_output(config, stand_in)} (dry run: nothing was written)")
 
 

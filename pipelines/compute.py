@@ -10,7 +10,7 @@ from pathlib import Path
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, performance_report
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from mskm_dask._errors import InputError
 from pipelines.config import Compute
@@ -33,8 +33,13 @@ def _local_cluster(compute: Compute) -> LocalCluster:
             host=_LOOPBACK,
             dashboard_address=f"{host or _LOOPBACK}:{port}",
             worker_dashboard_address=f"{_LOOPBACK}:0",
-            silence_logs=logging.ERROR,
+            silence_logs=logging.WARNING,
         )
+
+
+def _hush_failed_tasks() -> None:
+    """Bad input is reported once, by the driver, and not with a traceback from each worker."""
+    logging.getLogger("distributed.worker").addFilter(lambda record: "Compute Failed" not in str(record.msg))
 
 
 def _connect(compute: Compute) -> Client:
@@ -66,15 +71,15 @@ def scheduler(compute: Compute, report: str | None = None) -> Iterator[None]:
         own = compute.scheduler == "local-cluster" and not compute.scheduler_file
         if compute.memory_limit and not own:  # our own workers carry the limit themselves
             stack.enter_context(dask.config.set({"mskm.memory_limit": compute.memory_limit}))
-        if compute.scheduler in ("threads", "synchronous") and not compute.scheduler_file:
+        if not compute.is_cluster:
             with dask.config.set(scheduler=compute.scheduler, num_workers=compute.workers):
                 yield
             return
-        # A task that fails on bad input is reported once, here, and not with a traceback from each worker.
-        stack.enter_context(dask.config.set({"logging": {"distributed.worker": "critical"}}))
         client = stack.enter_context(Client(stack.enter_context(_local_cluster(compute))) if own else _connect(compute))
         say(f"Dashboard: {client.dashboard_link}")
         _await_worker(client, compute.wait_seconds)
+        if own:
+            client.run(_hush_failed_tasks)
         if report:
             Path(report).parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(performance_report(report))

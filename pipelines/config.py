@@ -134,6 +134,10 @@ class Compute(Section):
     connect_seconds: Amount = 5
     wait_seconds: Amount = 600
 
+    @property
+    def is_cluster(self) -> bool:
+        return bool(self.scheduler_file) or self.scheduler not in ("threads", "synchronous")
+
     @pydantic.field_validator("scheduler")
     @classmethod
     def _known(cls, value: str) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import yaml
 
@@ -15,7 +15,7 @@ MAX_BYTES, MAX_DEPTH, MAX_ALIASES, MAX_VALUES = 256 * 1024, 16, 50, 100_000
 class _Loader(yaml.SafeLoader):
     """With the scalars of YAML 1.2: 1e-4 is a number, while 5:50:5, no and 2024-01-01 are text."""
 
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+    yaml_implicit_resolvers: dict[Any, Any] = {}
 
 
 for _tag, _pattern in {
@@ -25,7 +25,7 @@ for _tag, _pattern in {
     "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf",
     "merge": "<<",
 }.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)  # type: ignore[no-untyped-call]
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.replace("_", "")))
 
 
@@ -37,7 +37,9 @@ def _check_events(text: str, name: str) -> None:
         aliases += isinstance(event, yaml.AliasEvent)
         if depth > MAX_DEPTH or aliases > MAX_ALIASES:
             limit = f"{MAX_DEPTH} levels of nesting" if depth > MAX_DEPTH else f"{MAX_ALIASES} aliases"
-            raise InputError(f"{name}, line {event.start_mark.line + 1}: past the limit of {limit}.")
+            raise InputError(
+                f"{name}, line {event.start_mark.line + 1 if event.start_mark else 1}: past the limit of {limit}."
+            )
 
 
 def _check_nodes(root: yaml.Node, name: str) -> None:

@@ -43,9 +43,9 @@ def iterate(points: Points, track: Track, rule: Rule) -> Generator[Array, Cluste
         if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
             moved = means + rule.momentum * (means - track.means)
         clusters = yield moved
-        if moved is not means and clusters.cost >= before.cost:  # overshot: step plainly, and lose the momentum
-            clusters, moved, means = (yield means), means, None
         track.means = means if rule.momentum else None
+        if moved is not means and clusters.cost >= before.cost:  # overshot: step plainly, and lose the momentum
+            clusters, moved, track.means = (yield means), means, None
         gain = before.cost - clusters.cost
         slow = rule.min_gain > 0 and gain < rule.min_gain * before.cost
         hopeless = len(track.history) > 1 and clusters.cost - _HOPE * gain > rule.rival

@@ -136,7 +136,11 @@ class Plan:
 
     def wanted_rows(self, level: Level, k: int) -> int:
         """Telling two solutions apart takes many rows even if k is small."""
-        return max(min(level.rows_per_cluster * max(k, 50), int(level.share * self.n_rows)), 64 * k, 4096)
+        return max(
+            min(level.rows_per_cluster * max(k, 50), int(level.share * self.n_rows)),
+            64 * k,
+            16 * level.rows_per_cluster,
+        )
 
     def rows(self, k: int) -> list[int]:
         """The rows for each level. A sample of more than half the data saves too little, and is all of it."""

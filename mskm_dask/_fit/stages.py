@@ -74,7 +74,7 @@ class Fit:
         settings = self.settings
         n_init = settings.n_init if self.init is None else 1
         starts = [Start(k, subkey(settings.seed, k, i)) for k in settings.ks for i in range(n_init)]
-        self.state = State(starts, checkpoint and Checkpoint(checkpoint, self.identity))
+        self.state = State(starts, Checkpoint(checkpoint, self.identity) if checkpoint else None)
         if self.plan.samples:
             with self._stage("sample", self.shared):
                 self._draw_sample()

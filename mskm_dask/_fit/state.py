@@ -8,7 +8,7 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._io.checkpoint import Checkpoint
 from mskm_dask._io.model import Stage
 
-_SAVE_SECONDS = 0.25
+_SAVE_SECONDS, _SAVE_SLOWDOWN = 0.25, 20  # between saves: at least this long, and this many times a save
 
 
 @dataclass
@@ -47,4 +47,4 @@ class State:
                 starts[-1] |= {"history": track.history, "finished": track.finished}
                 arrays |= {f"centers_{i}": track.centers} | ({} if track.means is None else {f"means_{i}": track.means})
         self._checkpoint.save({"starts": starts}, arrays)
-        self._next_save = began + max(_SAVE_SECONDS, 20 * (time.monotonic() - began))
+        self._next_save = began + max(_SAVE_SECONDS, _SAVE_SLOWDOWN * (time.monotonic() - began))

@@ -13,7 +13,7 @@ from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._io import row_store
 from mskm_dask._io.arrays import as_dask, choose_columns
 from mskm_dask._io.cubes import from_dataset
-from mskm_dask._io.files import File
+from mskm_dask._io.files import File, natural_order
 from mskm_dask._io.options import Format, ReadOptions
 from mskm_dask._io.source import Source, check_table
 from mskm_dask._io.stores import CheckedZarr, NpyFile
@@ -46,7 +46,7 @@ def from_zarr_group(group: Any, name: str, options: ReadOptions) -> Source:
         inner, _, variable = str(options.variable).rpartition("/")
         if inner in group:
             return from_zarr_group(group[inner], name, dataclasses.replace(options, variable=variable))
-    arrays = dict(sorted(group.arrays()))
+    arrays = dict(sorted(group.arrays(), key=lambda item: natural_order(item[0])))
     if arrays and all(_has_dimensions(array) or array.ndim == 0 for array in arrays.values()):
         dataset = xr.open_zarr(
             group.store,
@@ -58,7 +58,8 @@ def from_zarr_group(group: Any, name: str, options: ReadOptions) -> Source:
         for key, variable in dataset.data_vars.items():
             if variable.ndim and variable.dtype.kind in "biuf":
                 variable.data = as_dask(CheckedZarr(arrays[key]))
-        return _from_stored_dataset(dataset, name, options)
+        in_order = sorted(map(str, dataset.data_vars), key=natural_order)  # a store lists them in any order
+        return _from_stored_dataset(dataset[in_order], name, options)
     if options.variable is not None and options.variable not in arrays:
         raise InputError(f"variable: {name} has no {options.variable!r}.{nearest_hint(options.variable, arrays)}")
     tables = [options.variable] if options.variable else [key for key, array in arrays.items() if array.ndim > 1]

@@ -80,7 +80,7 @@ def _is_zarr(fs: Any, path: str) -> bool:
     return any(fs.exists(f"{path}/{mark}") for mark in _ZARR_MARKS)
 
 
-def _natural(path: str) -> tuple[list[Any], str]:
+def natural_order(path: str) -> tuple[list[Any], str]:
     """Sorts part-2 before part-10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))], path
 
@@ -90,7 +90,7 @@ def _inside(fs: Any, path: str) -> list[str]:
         return [path]
     children = [child.rstrip("/") for child in fs.ls(path, detail=False)]
     visible = [c for c in children if c != path and not c.rpartition("/")[2].startswith(("_", "."))]
-    return [found for child in sorted(visible, key=_natural) for found in _inside(fs, child)]
+    return [found for child in sorted(visible, key=natural_order) for found in _inside(fs, child)]
 
 
 def find_files(patterns: Sequence[Any], options: ReadOptions) -> list[File]:
@@ -100,7 +100,7 @@ def find_files(patterns: Sequence[Any], options: ReadOptions) -> list[File]:
         try:
             fs, path = fsspec.url_to_fs(pattern, **(options.storage_options or {}))
             exists = fs.exists(path) or _is_zarr(fs, path)
-            matches = [path] if exists else sorted(fs.glob(path), key=_natural)
+            matches = [path] if exists else sorted(fs.glob(path), key=natural_order)
             paths = [found for match in matches for found in _inside(fs, match)]
         except Exception as error:  # each file system has errors of its own
             raise InputError(f"{pattern} cannot be opened: {error}") from error

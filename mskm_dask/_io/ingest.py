@@ -7,8 +7,9 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
@@ -28,7 +29,12 @@ from mskm_dask._types import Array
 from mskm_dask._version import __version__
 
 _log = logging.getLogger("mskm_dask")
-_READERS = {"text": Delimited, "libsvm": libsvm.Libsvm, "arff": arff.Arff, "parquet": Parquet}
+_READERS: dict[str, Callable[[File, ReadOptions], Table]] = {
+    "text": Delimited,
+    "libsvm": libsvm.Libsvm,
+    "arff": arff.Arff,
+    "parquet": Parquet,
+}
 
 
 def cache_root() -> Path:
@@ -104,14 +110,15 @@ class _Conversion:
 
     def _locate(self, batch: Batch, bad: Array, first_column: int = 0) -> str:
         row, column = np.unravel_index(bad.argmax(), bad.shape)
-        return f"{batch.place(int(row))} (row {self.n_rows + row} of the data), column {self.names[first_column + column]!r}"
+        name = self.names[first_column + column]
+        return f"{batch.place(int(row))} (row {self.n_rows + row} of the data), column {name!r}"
 
     def _check(self, batch: Batch, d: int) -> None:
         values = batch.values
         if self.markers:
             with np.errstate(over="ignore"):
                 values[np.isin(values, [*self.markers, *np.array(self.markers, np.float32)])] = np.nan
-        complete = np.ones(len(values), bool)
+        complete: Any = np.ones(len(values), bool)
         if not np.isfinite(values).all():
             if np.isinf(values).any():
                 raise InputError(f"{self._locate(batch, np.isinf(values))}: the value is infinite (inf).")

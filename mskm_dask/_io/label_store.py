@@ -20,13 +20,13 @@ _CHUNK_LABELS = 2**20
 _RESERVED = ("cluster", "feature", "labels", "ids", "centers", "centers_scaled")
 
 
-def _regular(values: da.Array, shape: tuple[int, ...]) -> da.Array:
+def _regular(values: da.Array, shape: tuple[int, ...]) -> Any:
     """Flat values on their grid, in equal chunks that follow the order of the rows."""
     chunks, room = [], _CHUNK_LABELS
     for length in reversed(shape):
         chunks.append(max(1, min(length, room)))
         room //= length
-    return values.reshape(*shape, *values.shape[1:]).rechunk((*reversed(chunks), *values.shape[1:]), method="tasks")  # type: ignore[no-any-return]
+    return values.reshape(*shape, *values.shape[1:]).rechunk((*reversed(chunks), *values.shape[1:]), method="tasks")
 
 
 def _write_coords(store: Path, grid: Grid | None) -> tuple[list[str], list[str]]:
@@ -108,7 +108,7 @@ def finish_store(store: Path, rest: xr.Dataset) -> None:
 
 def thumbnail(store: Path, side: int = 600) -> Array | None:
     """The labels on their last two dimensions, thinned; None if they are no image."""
-    labels = zarr.open_array(store / "labels", mode="r")
+    labels: Any = zarr.open_array(store / "labels", mode="r")
     if labels.ndim < 2:
         return None
     every = slice(None, None, -(-max(labels.shape[-2:]) // side))

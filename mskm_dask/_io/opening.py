@@ -34,7 +34,7 @@ def paths_in(X: Any) -> list[Any]:
 
 
 def name_of(paths: list[Any]) -> str:
-    return os.fspath(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    return str(os.fspath(paths[0])) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
 
 
 def holds_arrays(files: list[File], options: ReadOptions) -> bool:

@@ -50,7 +50,7 @@ def check_replaceable(folder: Path, *, overwrite: bool) -> None:
     listed = read_summary(folder)["files"]
     if not overwrite:
         raise InputError(
-            f"{folder} holds another finished run. Choose another output, or replace it with --overwrite (overwrite=True)."
+            f"{folder} holds another finished run. Choose another output, or use --overwrite (overwrite=True)."
         )
     if added := sorted(path.name for path in folder.iterdir() if path.name not in (*listed, REPORT, ".DS_Store")):
         raise InputError(

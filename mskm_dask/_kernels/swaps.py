@@ -61,7 +61,7 @@ def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, 
 
 
 @inline
-def _insert_and_rank(members: Array, r: int, size: int, center: int, places: Array) -> int:
+def _insert_and_rank(members: Array, r: int, size: int, center: Any, places: Array) -> int:
     """Add a centre to row r's sorted set of `size` centres, and give the set's place in the table."""
     rank = 0
     for j in range(size):

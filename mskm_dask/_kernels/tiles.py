@@ -36,7 +36,7 @@ def padded(matrix: Array) -> Array:
     return result
 
 
-@numba.njit
+@numba.njit  # type: ignore[untyped-decorator]
 def scratch(size: int, dtype: Any) -> Array:
     """Room for at least `size` elements, starting on a cache line."""
     buffer: Array = np.empty(size + 16, dtype)

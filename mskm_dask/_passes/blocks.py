@@ -10,9 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._io.source import Source
@@ -114,7 +114,7 @@ class Blocks:
             if in_memory:  # sliced here, so that a task carries only its own rows
                 return partial(_cut, array)
             return lambda start, stop: Task(None, partial(_cut, array, start, stop))
-        (array,) = dask.optimize(array)  # type: ignore[attr-defined]
+        (array,) = optimize(array)
         self.graph.update(array.__dask_graph__())
         keys, edges = array.__dask_keys__(), np.cumsum([0, *array.chunks[0]])
 

@@ -55,7 +55,7 @@ def chunk_earliest(chunk: Chunk, rates: Array, key: int, size: int, horizon: flo
     count = arrivals_before(rates, chunk.start, chunk.kept, key, likely, found, times)
     if count < size and likely < horizon:
         count = arrivals_before(rates, chunk.start, chunk.kept, key, horizon, found, times)
-    return _arrivals(chunk, found[:count], times[:count], rates, size)
+    return _arrivals(chunk, found[:count], times[:count].copy(), rates, size)
 
 
 def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:

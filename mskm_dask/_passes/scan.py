@@ -57,7 +57,7 @@ def _columns(rows: Array, weights: Array) -> Columns:
     sums = padded(np.full((4, d), [[np.inf], [-np.inf], [0], [0]]))
     if weight == 0:
         return Columns(0.0, *sums[:, :d])
-    pivot = padded(rows[[weights.argmax() if len(weights) else 0]])  # near the mean, against cancellation
+    pivot = padded(rows[weights.argmax() if len(weights) else 0][None])  # near the mean, against cancellation
     column_sums(rows, weights, pivot, sums)
     low, high, first, second = sums[:, :d]
     with np.errstate(all="ignore"):
@@ -105,7 +105,7 @@ def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sampl
     if source.weights is None and not points.omit and source.n_rows > 4 * sample_size:
         horizon = (1.25 * sample_size + 32) / source.n_rows  # all rates are known, so chunks can send less
     on_chunk = functools.partial(_scan, fingerprint, key, sample_size, horizon)
-    found = points.reduce("scan", on_chunk, functools.partial(_merge, sample_size))
+    found: Scan = points.reduce("scan", on_chunk, functools.partial(_merge, sample_size))
     if found.n_rows == 0:
         raise InputError(f"{source.name}: all {source.n_rows} rows have missing values, so none is left.")
     if found.weighted.weight == 0:

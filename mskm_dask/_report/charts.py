@@ -19,7 +19,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 16, 24, 42
 def palette(count: int) -> Array:
     """RGB colours, with neighbours in number far apart in hue."""
     colours = [colorsys.hls_to_rgb((0.58 + i * 0.618034) % 1, (0.45, 0.62, 0.34)[i % 3], 0.65) for i in range(count)]
-    return (255 * np.array(colours)).astype(np.uint8)
+    return np.asarray(255 * np.array(colours), np.uint8)
 
 
 def css(colour: Array) -> str:
@@ -34,7 +34,8 @@ def text(x: float, y: float, content: object, anchor: str = "middle", turn: int 
     whole = str(content)
     short = whole if len(whole) <= 28 or anchor == "middle" else whole[:27] + "…"
     title = f"<title>{escape(whole)}</title>" if short != whole else ""
-    return f'<text transform="translate({x:.1f} {y:.1f}) rotate({turn})" text-anchor="{anchor}">{escape(short)}{title}</text>'
+    place = f"translate({x:.1f} {y:.1f}) rotate({turn})"
+    return f'<text transform="{place}" text-anchor="{anchor}">{escape(short)}{title}</text>'
 
 
 def svg(width: float, height: float, parts: Iterable[str]) -> str:
@@ -110,7 +111,8 @@ class Chart:
         self.parts.append(f'<circle cx="{self.x(x):.1f}" cy="{self.y(y):.1f}" r="{radius}" fill="{colour}" {rest}')
 
     def bar(self, x: float, y: float, colour: str, hint: str) -> None:
-        box = f'x="{self.x(x - 0.42):.2f}" y="{self.y(y):.1f}" width="{self.x(0.84) - self.x(0):.2f}" height="{self.y(0) - self.y(y):.1f}"'
+        width, height = self.x(0.84) - self.x(0), self.y(0) - self.y(y)
+        box = f'x="{self.x(x - 0.42):.2f}" y="{self.y(y):.1f}" width="{width:.2f}" height="{height:.1f}"'
         self.parts.append(f'<rect {box} fill="{colour}"><title>{escape(hint)}</title></rect>')
 
     def marker(self, x: float, label: str, colour: str = GREY) -> None:

@@ -98,7 +98,7 @@ def label_map(labels: Array, k: int) -> str:
     return svg(width, height, [bitmap(pixels, 0, 0, width, height)])
 
 
-def against_k(ks: Sequence[int], costs: Sequence[float], silhouettes: Sequence[float], suggested: int) -> str:
+def against_k(ks: Sequence[float], costs: Sequence[float], silhouettes: Sequence[float], suggested: int) -> str:
     parts = []
     for i, (values, title) in enumerate(((costs, "cost"), (silhouettes, "sampled silhouette"))):
         chart = Chart(ks, values, ("k", title))

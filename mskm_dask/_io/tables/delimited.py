@@ -109,7 +109,7 @@ class Delimited(Table):
             table = csv.read_csv(
                 pa.py_buffer(_single_spaced(text) if delimiter == WHITESPACE else text),
                 csv.ReadOptions(column_names=names, block_size=max(2**20, 200 * len(names))),
-                csv.ParseOptions(delimiter, newlines_in_values=b'"' in text),
+                csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in text),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),

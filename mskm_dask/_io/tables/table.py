@@ -62,6 +62,6 @@ def id_warnings(names: Sequence[str], head: Array) -> list[str]:
     return [
         f"Column {names[j]!r} looks like a row number or an id, and is used as a feature. "
         "Leave it out with `drop`, or name it as `id_column`."
-        for j in np.flatnonzero(whole)
+        for j in np.flatnonzero(whole).tolist()
         if counting[j] or _ID_NAME.search(names[j])
     ]

@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import HealthCheck, settings
+
+from pipelines.cli import main
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile(
+    "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _own_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MSKM_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("MSKM_DATA_DIR", str(tmp_path / "data"))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+
+
+@pytest.fixture
+def mskm(capsys):
+    """Runs a command in this process, checks how it ends and returns what it printed."""
+
+    def run(*arguments, code=0):
+        ended = main(list(map(str, arguments)))
+        printed = "".join(capsys.readouterr())
+        assert ended == code, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def spawn():
+    """Starts Python processes, and ends those still running after the test."""
+    started = []
+
+    def start(*arguments, env=None, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
+        started.append(
+            subprocess.Popen([sys.executable, *map(str, arguments)], env=os.environ | (env or {}), **options)
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        with process:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "4GB"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        yield connected
