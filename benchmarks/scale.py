@@ -19,7 +19,7 @@ from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd
 from mskm_dask._io.scaling import Scaling
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.points import Points
+from mskm_dask._passes.points import Group, Points
 from mskm_dask._passes.scheduler import Scheduler
 
 CHUNK_ROWS, K = 500_000, 25
@@ -124,8 +124,9 @@ def workers(path):
 
 
 def overhead(where):
-    """A real pass over chunks of one row, so that all of its time is scheduling."""
-    points = Points([Chunk(np.zeros((1, 8), "f4"))] * 10_000, 10_000, Scaling.identity(8), Scheduler())
+    """A real pass with a task for each chunk, as when streaming. The chunks have one row, so that all of its time is scheduling."""
+    groups = [Group(range(i, i + 1), [Chunk(np.zeros((1, 8), "f4"))]) for i in range(10_000)]
+    points = Points(groups, 10_000, Scaling.identity(8), Scheduler())
     print(
         f"One pass over 10,000 chunks, {where}: {median_seconds(partial(assign, points, np.zeros((K, 8))), 3):.2f} s."
     )

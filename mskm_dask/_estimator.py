@@ -151,10 +151,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             check_replaceable(path, overwrite=overwrite)
             with atomic.new_folder(path) as folder:
                 write_runs(
-                    [Output(folder, self._model, details)],
-                    self._labels[:, None],
-                    self._row_names,
-                    report=report,
+                    [Output(folder, self._model, details)], self._labels[:, None], self._row_names, report=report
                 )
 
     def _run(self, X: Any, ks: list[Any], sample_weight: Any) -> tuple[Fit, list[Model]]:
@@ -204,10 +201,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             # scikit-learn refuses frames whose columns are renamed or reordered. Others may be in between.
             known = X.loc[:, X.columns.isin(model.feature_names)]
             validate_data(
-                self,
-                known if known.shape[1] == self.n_features_in_ else X,
-                reset=False,
-                skip_check_array=True,
+                self, known if known.shape[1] == self.n_features_in_ else X, reset=False, skip_check_array=True
             )
         return points_for(
             model, X, ReadOptions(feature_dim=self.feature_dim), sample_weight, omit=self.nan_policy == "omit"

@@ -67,13 +67,7 @@ def cost(X: Any, centers: Any, *, sample_weight: Any = None, nan_policy: str = "
 
 
 def d2_sample(
-    X: Any,
-    centers: Any,
-    size: int,
-    *,
-    sample_weight: Any = None,
-    random_state: Any = None,
-    nan_policy: str = "raise",
+    X: Any, centers: Any, size: int, *, sample_weight: Any = None, random_state: Any = None, nan_policy: str = "raise"
 ) -> tuple[Array, Array]:
     """Draw `size` rows independently, each with probability in proportion to its weighted cost. One pass.
 
@@ -112,8 +106,7 @@ def kmeans_plusplus(
     centers, indices = seeding.kmeans_plusplus(points, k, key, trials)
     if (found := len(np.unique(centers, axis=0))) < k:
         warnings.warn(
-            f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.",
-            stacklevel=2,
+            f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.", stacklevel=2
         )
     return centers.astype(points.source.result_dtype), indices
 

@@ -40,8 +40,5 @@ def choose_k(X: Any, n_clusters: Iterable[int], *, sample_weight: Any = None, **
     found = compare(fit, models)
     fitted = {len(m.centers): MultiSwapKMeans(len(m.centers), **parameters)._adopt_fit(fit, m) for m in models}
     return Sweep(
-        pd.DataFrame(found["table"]).astype({"silhouette": float}),
-        found["suggested_k"],
-        found["reason"],
-        fitted,
+        pd.DataFrame(found["table"]).astype({"silhouette": float}), found["suggested_k"], found["reason"], fitted
     )

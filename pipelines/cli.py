@@ -50,11 +50,7 @@ def _cluster(parser: Parser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="print the plan, chunking and memory estimate, and stop")
     parser.add_argument("--dashboard", action="store_true", help="run on a local cluster, with Dask's dashboard")
     parser.add_argument(
-        "--performance-report",
-        nargs="?",
-        const="dask-report.html",
-        metavar="FILE",
-        help="save Dask's own report",
+        "--performance-report", nargs="?", const="dask-report.html", metavar="FILE", help="save Dask's own report"
     )
     _download(parser)
     _reading(parser)

@@ -70,10 +70,7 @@ def cluster(arguments: Namespace) -> None:
     }
     values = yaml_file.read(Path(first)) if _is_config(first) else values
     config = validate(Config, _apply_flags(values, arguments, *_SHORTCUTS), first if _is_config(first) else "arguments")
-    if (arguments.dashboard or arguments.performance_report) and config.compute.scheduler in (
-        "threads",
-        "synchronous",
-    ):
+    if (arguments.dashboard or arguments.performance_report) and not config.compute.is_cluster:
         config.compute.scheduler = "local-cluster"
     command = f"{arguments.program} {shlex.join(arguments.input)}"
     flags = cluster_run.Flags(command, arguments.overwrite, arguments.download, arguments.performance_report)
@@ -102,12 +99,7 @@ def predict(arguments: Namespace) -> None:
     model, summary = run_folder.read_run(Path(arguments.run))[0], run_folder.read_summary(Path(arguments.run))
     before = (summary["config"] or {}).get("data", {})
     # What the columns mean carries over from the run; how the new files are laid out is found anew.
-    kept = (
-        "id_column",
-        "missing",
-        "variable",
-        *(() if model.feature_names else ("columns", "drop", "weight_column")),
-    )
+    kept = ("id_column", "missing", "variable", *(() if model.feature_names else ("columns", "drop", "weight_column")))
     data = {key: before[key] for key in kept if key in before}
     data |= {key: model.parameters[key] for key in ("nan_policy", "feature_dim")} | {"source": _source(arguments.input)}
     if model.feature_names and isinstance(data.get("id_column"), int):
@@ -147,10 +139,7 @@ def export_run(arguments: Namespace) -> None:
 
 def ingest(arguments: Namespace) -> None:
     values = _apply_flags({"data": {"source": _source(arguments.input)}}, arguments, "id_column")
-    options, output = (
-        validate(_Reading, values, "arguments").data.read_options(),
-        Path(arguments.output).resolve(),
-    )
+    options, output = (validate(_Reading, values, "arguments").data.read_options(), Path(arguments.output).resolve())
     files = find_files(arguments.input, options)
     with terminal.reporting(computes=False) as display, atomic.exclusive(output):
         _check_output(output, arguments.overwrite, row_store.VERSION_KEY)

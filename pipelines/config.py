@@ -228,9 +228,7 @@ def validate(schema: type[M], values: dict[str, Any], name: str) -> M:
                 problems[".".join(path)] = f"unknown key.{nearest_hint('.'.join(path), elsewhere or known)}"
                 continue
             key = max(
-                (".".join(path[:n]) for n in range(len(path) + 1) if ".".join(path[:n]) in known),
-                key=len,
-                default="",
+                (".".join(path[:n]) for n in range(len(path) + 1) if ".".join(path[:n]) in known), key=len, default=""
             )
             message = found["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
             given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"

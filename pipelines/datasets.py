@@ -54,8 +54,7 @@ def data_folder() -> Path:
 
 def _find(name: str) -> Path | None:
     return next(
-        (path for end in ("", ".gz", ".bz2", ".xz") if (path := data_folder() / f"{name}{end}").is_file()),
-        None,
+        (path for end in ("", ".gz", ".bz2", ".xz") if (path := data_folder() / f"{name}{end}").is_file()), None
     )
 
 
@@ -114,8 +113,6 @@ def open_config_data(data: Data, *, dry_run: bool = False) -> Source:
     paths = [path for path in map(_find, dataset.files) if path]
     if dataset.drop:
         options = dataclasses.replace(options, drop=[*dataset.drop, *options.drop], header=False)
-    source = open_source(paths, options)
-    say(
-        f"{data.dataset}: {source.n_rows:,} of the paper's {dataset.n_rows:,} rows, from {', '.join(p.name for p in paths)}."
-    )
+    source, names = open_source(paths, options), ", ".join(path.name for path in paths)
+    say(f"{data.dataset}: {source.n_rows:,} of the paper's {dataset.n_rows:,} rows, from {names}.")
     return dataclasses.replace(source, name=data.dataset)

@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 from pathlib import Path
 
@@ -7,11 +8,14 @@ import fsspec
 import numpy as np
 import pytest
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 from moto.server import ThreadedMotoServer
 
 from mskm_dask import MultiSwapKMeans, choose_k, cost, open_data
 from mskm_dask._io.opening import open_source
 from mskm_dask._passes.blocks import Blocks
+from mskm_dask._passes.tree import Node, collapse
 from tests import oracle
 
 STREAMED = {"mskm.memory_limit": "100kB"}
@@ -98,3 +102,14 @@ def test_s3(monkeypatch):
             assert cost(open_data(url, storage_options=options), X[:3]) == pytest.approx(oracle.cost(X, X[:3]))
     finally:
         server.stop()
+
+
+@given(st.integers(1, 300).flatmap(lambda n: st.tuples(st.just(n), st.sets(st.integers(0, n)))))
+def test_the_tree_is_the_same_however_chunks_are_shared_out(case):
+    n, cuts = case
+    leaves = [Node(i, 1, i) for i in range(n)]
+    shares = [collapse(tuple, n, leaves[a:b]) for a, b in itertools.pairwise(sorted({0, n, *cuts}))]
+    level = list(range(n))
+    while len(level) > 1:
+        level = [tuple(level[at : at + 4]) if at + 1 < len(level) else level[at] for at in range(0, len(level), 4)]
+    assert [node.value for node in collapse(tuple, n, itertools.chain(*shares))] == level

@@ -117,10 +117,7 @@ def _refine(points: Points, swap: Swap, grid: Grid, budget: int | None, key: int
         )
     if budget is None:
         edges = np.cumsum([0, *map(len, pools)])
-        candidates, choices = (
-            np.concatenate(pools),
-            np.array(list(itertools.product(*map(range, edges, edges[1:])))),
-        )
+        candidates, choices = (np.concatenate(pools), np.array(list(itertools.product(*map(range, edges, edges[1:])))))
         costs = addition_costs(points, staying, candidates, choices)
         return np.concatenate([staying, candidates[choices[costs.argmin()]]]), float(costs.min())
     chosen = drawn.copy()

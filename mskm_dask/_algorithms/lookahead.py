@@ -41,11 +41,7 @@ class Level:
 
 EFFORTS = {
     "low": (Level(48, 1 / 16, 1, max_iter=6), Level(256, 1 / 4, max_iter=5)),
-    "normal": (
-        Level(256, 1 / 16, 12, 4, 0.75),
-        Level(1024, 1 / 4, 8, 4, 0.75, min_gain=1e-3),
-        Level(4096, 1),
-    ),
+    "normal": (Level(256, 1 / 16, 12, 4, 0.75), Level(1024, 1 / 4, 8, 4, 0.75, min_gain=1e-3), Level(4096, 1)),
     "high": (
         Level(256, 1 / 16, 20, 8, 2, 0.9),
         Level(1024, 1 / 4, 60, 20, 5, 0.9, 60, 1e-3),
@@ -100,9 +96,6 @@ def _newcomers(points: Points, centers: Array, clusters: Clusters, p: int, key: 
 def _merge(centers: Array, clusters: Clusters, k: int) -> Array:
     """Remove centres greedily down to k. Unlike a plain removal, a merge foresees that the neighbour moves in."""
     weights = clusters.weights.copy()
-    means, alive = (
-        padded(centers + clusters.pull / np.maximum(weights, 1e-300)[:, None]),
-        np.ones(len(centers), bool),
-    )
+    means, alive = (padded(centers + clusters.pull / np.maximum(weights, 1e-300)[:, None]), np.ones(len(centers), bool))
     merge_cheapest(means, weights, len(centers) - k, alive)
     return means[alive, : centers.shape[1]]

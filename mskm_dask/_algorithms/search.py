@@ -40,10 +40,7 @@ class Search:
 
     def p(self, k: int) -> int:
         """The swap size of the paper's methods."""
-        auto = {
-            "exhaustive": 3 if k <= 100 else 2 if k <= 1000 else 1,
-            "approx-centers": math.ceil(1 / self.epsilon),
-        }
+        auto = {"exhaustive": 3 if k <= 100 else 2 if k <= 1000 else 1, "approx-centers": math.ceil(1 / self.epsilon)}
         return self.swap_size or min(auto.get(self.method, 7), 10)
 
     def refuse_if_too_large(self, k: int) -> None:

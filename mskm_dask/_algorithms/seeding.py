@@ -51,7 +51,7 @@ def random_rows(points: Points, k: int, key: int) -> tuple[Array, Array]:
 
 def _fill_up(points: Points, centers: Array, positions: Array, k: int, key: int) -> tuple[Array, Array]:
     others = earliest(points, weight_rate, subkey(key, "fill"), k)
-    others = others.take(~np.isin(others.positions, positions))
+    others = others.take(np.flatnonzero(~np.isin(others.positions, positions)))
     centers = np.concatenate([centers, points.scaling.apply(others.rows)])
     positions = np.concatenate([positions, others.positions])
     cycle = np.arange(k) % len(centers)

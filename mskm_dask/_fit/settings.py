@@ -86,9 +86,7 @@ class Settings:
             tol=check.not_negative("tol", given["tol"]),
             max_time=None if given["max_time"] is None else check.not_negative("max_time", given["max_time"]),
             scaling=check.one_of(
-                "scaling",
-                "none" if given["scaling"] is None else given["scaling"],
-                ("minmax", "standard", "none"),
+                "scaling", "none" if given["scaling"] is None else given["scaling"], ("minmax", "standard", "none")
             ),
             omit=check.one_of("nan_policy", given["nan_policy"], ("raise", "omit")) == "omit",
             given={name: _plain(value) for name, value in given.items()},
@@ -134,6 +132,10 @@ class Plan:
             return settings.search.method == "lookahead" or len(settings.ks) > 1
         return settings.sample_size is not None
 
+    @property
+    def sample_row_bytes(self) -> int:
+        return self.n_features * self.itemsize + 32  # with its time, rate, position and weight
+
     def wanted_rows(self, level: Level, k: int) -> int:
         """Telling two solutions apart takes many rows even if k is small."""
         return max(
@@ -146,7 +148,7 @@ class Plan:
         """The rows for each level. A sample of more than half the data saves too little, and is all of it."""
         if not self.samples:
             return [self.n_rows] * len(self.levels)
-        most = max(_SAMPLE_BYTES // (self.n_features * self.itemsize + 32), 8 * k)
+        most = max(_SAMPLE_BYTES // self.sample_row_bytes, 8 * k)
         sizes = [min(self.wanted_rows(level, k), most) for level in self.levels]
         if isinstance(first := self.settings.sample_size, int):
             return [

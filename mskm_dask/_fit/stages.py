@@ -137,10 +137,7 @@ class Fit:
                 search = self.settings.search
                 search = dataclasses.replace(search, n_steps=None) if level else search
                 search.run(
-                    points,
-                    self._follow(start.track, name),
-                    subkey(start.key, name),
-                    self.plan.level(level, start.k),
+                    points, self._follow(start.track, name), subkey(start.key, name), self.plan.level(level, start.k)
                 )
             stage.history, stage.on_sample = start.track.history, points is not self.all_rows
         start.stages[name], start.track = stage, Track(start.track.centers)

@@ -49,11 +49,7 @@ def from_zarr_group(group: Any, name: str, options: ReadOptions) -> Source:
     arrays = dict(sorted(group.arrays(), key=lambda item: natural_order(item[0])))
     if arrays and all(_has_dimensions(array) or array.ndim == 0 for array in arrays.values()):
         dataset = xr.open_zarr(
-            group.store,
-            group=group.path or None,
-            consolidated=False,
-            mask_and_scale=False,
-            decode_timedelta=False,
+            group.store, group=group.path or None, consolidated=False, mask_and_scale=False, decode_timedelta=False
         )
         for key, variable in dataset.data_vars.items():
             if variable.ndim and variable.dtype.kind in "biuf":

@@ -66,10 +66,7 @@ def with_known_chunks(array: da.Array) -> da.Array:
 def as_dask(array: Any) -> da.Array:
     if isinstance(array, da.Array):
         return array
-    chunks = getattr(array, "chunks", None) or (
-        max(1, 2**21 // int(np.prod(array.shape[1:]) or 1)),
-        *array.shape[1:],
-    )
+    chunks = getattr(array, "chunks", None) or (max(1, 2**21 // int(np.prod(array.shape[1:]) or 1)), *array.shape[1:])
     meta = np.empty((0,) * len(array.shape), array.dtype)
     return da.from_array(array, chunks, name=False, asarray=False, fancy=False, meta=meta)  # type: ignore[no-any-return]
 

@@ -40,9 +40,5 @@ class Checkpoint:
         return state, arrays
 
     def save(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        with (
-            atomic.exclusive(self.path, wait=True),
-            atomic.new_file(self.path) as partial,
-            partial.open("wb") as file,
-        ):
+        with atomic.exclusive(self.path, wait=True), atomic.new_file(self.path) as partial, partial.open("wb") as file:
             np.savez(file, state=json.dumps({"format_version": FORMAT_VERSION, **state}), **arrays)

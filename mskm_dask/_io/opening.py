@@ -22,8 +22,7 @@ def library_of(value: Any) -> str:
     """Where a value's class, or its base, comes from."""
     modules = [kind.__module__ for kind in type(value).__mro__]
     return next(
-        (name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)),
-        "",
+        (name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)), ""
     )
 
 

@@ -20,25 +20,20 @@ from mskm_dask._kernels.simd import (
     load8,
     load8_part,
     mul,
+    opaque,
     prefetch,
     store,
     sub,
     total,
     widen,
 )
-from mskm_dask._kernels.tiles import (
-    keep_two_nearest,
-    raw_octet,
-    row_distance,
-    scratch,
-    tile_filler,
-)
+from mskm_dask._kernels.tiles import keep_two_nearest, raw_octet, row_distance, scratch, tile_filler
 from mskm_dask._types import Array
 
 _ROUNDING = 2.0**-24
 _UNDERFLOW = 1e-30
 _LARGEST = 1e36  # squares beyond this may have overflowed in float32
-WEIGHT, COST = 0, 1  # columns of the totals, after the padded sums
+WEIGHT, COST = -2, -1  # columns of the totals, after the padded sums
 
 
 @inline
@@ -120,39 +115,47 @@ def _exact_label(rows: Array, affine: Array, i: int, centers: Array) -> int:
 
 
 @inline
-def _add_differences(
-    rows: Array,
-    affine: Array,
-    first: int,
-    count: int,
-    centers: Array,
-    nearest: Array,
-    mass: Array,
-    totals: Array,
-    squares: Array,
+def _add_octet(x: Any, line: int, j: int, weight: Any, squares: Any, lines: Array, width: int) -> Any:
+    """Add eight weighted differences from a centre to its sums, and their squares to `squares`."""
+    difference = sub(x, load8(lines, line + j))
+    store(lines, line + width + j, fma(difference, weight, load8(lines, line + width + j)))
+    return fma(difference, difference, squares)
+
+
+@inline
+def _add_rows(
+    rows: Array, affine: Array, first: int, count: int, nearest: Array, mass: Array, lines: Array, distances: Array
 ) -> None:
-    """Add a tile's weighted differences from their centres to `totals`; leave an octet of squares a row."""
-    d, width, stride = rows.shape[1], centers.shape[1], totals.shape[1]
+    """Add a tile's rows to the lines of their centres."""
+    d, width = rows.shape[1], affine.shape[1]
+    last, zero = width - 8, like(load8(affine, 0), 0)
+    offset, factor = load8(affine, last), load8(affine, width + last)
     for r in range(count):
-        store(squares, 8 * r, like(load8(affine, 0), 0))
-    for j in range(0, width, 8):
-        offset, factor = load8(affine, j), load8(affine, width + j)
-        for r in range(count):
-            prefetch(rows, (first + TILE32) * d + j * TILE32 + 8 * r)
-            x = mul(sub(widen(load8_part(rows, (first + r) * d + j, d - j)), offset), factor)
-            difference = sub(x, load8(centers, nearest[r] * width + j))
-            store(squares, 8 * r, fma(difference, difference, load8(squares, 8 * r)))
-            at = nearest[r] * stride + j
-            store(totals, at, fma(difference, like(x, mass[r]), load8(totals, at)))
+        line, at, weight, squares = nearest[r] * (2 * width + 16), (first + r) * d, like(zero, mass[r]), zero
+        j = 0
+        while j < last:
+            prefetch(rows, at + TILE32 * d + j)  # the next tile: the hardware does not foresee its strided loads
+            x = mul(sub(widen(load8(rows, at + j)), load8(affine, j)), load8(affine, width + j))
+            squares = _add_octet(x, line, j, weight, squares, lines, width)
+            j = opaque(j + 8)
+        prefetch(rows, at + TILE32 * d + last)
+        x = mul(sub(widen(load8_part(rows, at + last, d - last)), offset), factor)
+        squares = _add_octet(x, line, last, weight, squares, lines, width)
+        line += 2 * width
+        if len(distances):
+            distances[np.uint64(first + r)] = total(squares)
+        else:
+            store(lines, line, fma(squares, weight, load8(lines, line)))
+            lines[np.uint64(line + 8)] += mass[r]
 
 
 @kernel
 def assign(
     rows: Array, weights: Array, affine: Array, centers: Array, totals: Array, labels: Array, distances: Array
 ) -> None:
-    """Assign rows to centres. Empty `weights` mean ones, and empty `labels` leave out the results by row.
+    """Assign rows to centres. Empty `weights` mean ones. Either `totals`, or `labels` and `distances`, are empty.
 
-    A centre's line of `totals` gains its rows' weighted differences from it, then WEIGHT and COST.
+    A centre's line of `totals` gets the weighted sum of its rows' differences from it, then WEIGHT and COST.
     """
     n, d = rows.shape
     k, width = centers.shape
@@ -160,10 +163,13 @@ def assign(
         return
     frame = np.zeros((2, width), rows.dtype)
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
-    tile = scratch(width * TILE32, np.float32)
-    guesses = scratch(TILE32, np.float32)
-    squares = scratch(8 * TILE32, np.float64)
-    nearest, mass, cost = np.empty(TILE32, np.int32), np.ones(TILE32), np.empty(TILE32)
+    tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
+    nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
+    stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight
+    lines = scratch(k * stride, np.float64)
+    for c in range(k):
+        for j in range(stride):
+            lines[c * stride + j] = centers[c, j] if j < width else 0.0
     _choose_frame(rows, affine, frame)
     slack = _UNDERFLOW if _scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
     for first in range(0, n, TILE32):
@@ -171,22 +177,19 @@ def assign(
         _fill_centred(rows, frame, first, tile)
         _guess(tile, slopes, norms, slack, guesses)
         doubtful = 0
-        for r in range(count):
+        for r in range(TILE32):
             nearest[r] = np.int32(guesses[r])
             doubtful |= nearest[r]
-        if doubtful < 0:
-            for r in range(count):
-                if nearest[r] < 0:
-                    nearest[r] = _exact_label(rows, affine, first + r, centers)
-        if len(weights):
-            for r in range(count):
-                mass[r] = weights[np.uint64(first + r)]
-        _add_differences(rows, affine, first, count, centers, nearest, mass, totals, squares)
-        for r in range(count):
-            cost[r] = total(load8(squares, 8 * r))
-            line = np.uint64(nearest[r])
-            totals[line, np.uint64(width + WEIGHT)] += mass[r]
-            totals[line, np.uint64(width + COST)] += mass[r] * cost[r]
-        if len(labels):
-            for r in range(count):
-                labels[np.uint64(first + r)], distances[np.uint64(first + r)] = nearest[r], cost[r]
+        for r in range(count if doubtful < 0 else 0):
+            if nearest[r] < 0:
+                nearest[r] = _exact_label(rows, affine, first + r, centers)
+        for r in range(count if len(weights) else 0):
+            mass[r] = weights[np.uint64(first + r)]
+        for r in range(count if len(labels) else 0):
+            labels[np.uint64(first + r)] = nearest[r]
+        _add_rows(rows, affine, first, count, nearest, mass, lines, distances)
+    for c in range(len(totals)):
+        for j in range(width):
+            totals[c, j] = lines[c * stride + width + j]
+        totals[c, COST] = total(load8(lines, c * stride + 2 * width))
+        totals[c, WEIGHT] = lines[c * stride + 2 * width + 8]

@@ -226,3 +226,10 @@ def prefetch(array: Any, offset: Any) -> Any:
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values)
 
     return types.void, emit
+
+
+@_operation
+def opaque(index: Any) -> Any:
+    """The same index, hidden from LLVM: the set-up of an unrolled loop costs more than a short loop saves."""
+    kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+    return types.int64, lambda b, value: b.asm(kind, "", "=r,0", [value], side_effect=False)

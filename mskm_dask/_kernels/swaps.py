@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.simd import TILE64, like, load, mul, store, total
+from mskm_dask._kernels.simd import TILE64, like, load, mul, store, sub, total
 from mskm_dask._kernels.tiles import keep_two_nearest, minimum, scratch, tile_distances
 from mskm_dask._types import Array
 
@@ -37,6 +37,10 @@ def _nearest_among(distances: Array, start: int, stop: int) -> Any:
 
 @inline
 def _tile_weights(weights: Array, first: int, n: int, out: Array) -> None:
+    """Zero for the rows past the end."""
+    if first + TILE64 <= n:
+        store(out, 0, load(weights, first) if len(weights) else like(load(out, 0), 1))
+        return
     for r in range(TILE64):
         out[r] = 0.0 if first + r >= n else weights[first + r] if len(weights) else 1.0
 
@@ -44,19 +48,17 @@ def _tile_weights(weights: Array, first: int, n: int, out: Array) -> None:
 @kernel
 def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, table: Array) -> None:
     """The removal table for sets of one centre, which is at `1 + centre`."""
-    tile, distances = (
-        scratch(centers.shape[1] * TILE64, np.float64),
-        scratch(len(centers) * TILE64, np.float64),
-    )
+    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
     top, mass = scratch(3 * TILE64, np.float64), scratch(TILE64, np.float64)
     cost = 0.0
     for first in range(0, len(rows), TILE64):
         tile_distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
         _two_nearest(distances, len(centers), like(load(mass, 0), np.inf), top)
+        cost += total(mul(load(mass, 0), load(top, 0)))
+        store(top, 0, mul(load(mass, 0), sub(load(top, TILE64), load(top, 0))))
         for r in range(TILE64):
-            cost += mass[r] * top[r]
-            table[np.uint64(1 + np.int64(top[2 * TILE64 + r]))] += mass[r] * (top[TILE64 + r] - top[r])
+            table[np.uint64(1 + np.int64(top[2 * TILE64 + r]))] += top[r]
     table[0] += cost
 
 
@@ -74,23 +76,13 @@ def _insert_and_rank(members: Array, r: int, size: int, center: Any, places: Arr
 
 @kernel
 def set_removals(
-    rows: Array,
-    weights: Array,
-    affine: Array,
-    centers: Array,
-    removable: int,
-    depth: int,
-    places: Array,
-    table: Array,
+    rows: Array, weights: Array, affine: Array, centers: Array, removable: int, depth: int, places: Array, table: Array
 ) -> None:
     """The removal table for sets of at most `depth` of the first `removable` centres.
 
     A set's index is its bitmask if `places` is empty, else the sum of `places[j, its j-th member]`.
     """
-    tile, distances = (
-        scratch(centers.shape[1] * TILE64, np.float64),
-        scratch(len(centers) * TILE64, np.float64),
-    )
+    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
     top, mass = scratch(3 * TILE64, np.float64), scratch(TILE64, np.float64)
     floors = scratch(TILE64, np.float64)
     active, masks = np.empty(TILE64, np.uint64), np.empty(TILE64, np.int64)
@@ -102,10 +94,10 @@ def set_removals(
         floor = _nearest_among(distances, removable, len(centers))
         store(floors, 0, floor)
         _two_nearest(distances, removable, floor, top)
+        cost += total(mul(load(mass, 0), minimum(load(top, 0), floor)))
         count = 0
         for r in range(TILE64):
-            cost += mass[r] * min(top[r], floors[r])
-            active[count], masks[r] = r, 0
+            active[np.uint64(count)], masks[r] = r, 0
             count += top[r] < floors[r]
         for size in range(depth):  # peel off each row's nearest centre, while that is a removable one
             before, count = count, 0
@@ -162,10 +154,7 @@ def addition_costs(
     rows: Array, weights: Array, affine: Array, centers: Array, fixed: int, choices: Array, costs: Array
 ) -> None:
     """For each line of `choices`, the cost of the first `fixed` centres with those others that it names."""
-    tile, distances = (
-        scratch(centers.shape[1] * TILE64, np.float64),
-        scratch(len(centers) * TILE64, np.float64),
-    )
+    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
     mass = scratch(TILE64, np.float64)
     for first in range(0, len(rows), TILE64):
         tile_distances(rows, affine, first, centers, tile, distances)

@@ -20,6 +20,7 @@ from mskm_dask._kernels.simd import (
     load8,
     load8_part,
     mul,
+    prefetch,
     store,
     store_transposed,
     sub,
@@ -96,6 +97,8 @@ def _add_square(x: Any, coordinate: float, squares: Any) -> Any:
 def tile_distances(rows: Array, affine: Array, first: int, centers: Array, tile: Array, out: Array) -> None:
     """Squared distances from TILE64 rows to every centre, at `out[centre * TILE64 + row]`."""
     _fill_scaled(rows, affine, first, tile)
+    for at in range(0, TILE64 * rows.shape[1], 8):
+        prefetch(rows, (first + TILE64) * rows.shape[1] + at)
     last = len(centers) - 1
     for a in range(0, len(centers), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)

@@ -11,7 +11,7 @@ from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._types import Array
 
-_NO_LABELS, _NO_DISTANCES = np.empty(0, np.int32), np.empty(0)
+_NO_TOTALS, _NO_LABELS, _NO_DISTANCES = np.empty((0, 0)), np.empty(0, np.int32), np.empty(0)
 
 
 class Clusters(NamedTuple):
@@ -23,15 +23,10 @@ class Clusters(NamedTuple):
     cost: float
 
 
-def _empty_totals(centers: Array) -> Array:
-    return np.zeros((len(centers), centers.shape[1] + 8))
-
-
 def nearest(chunk: Chunk, affine: Array, centers: Array) -> tuple[Array, Array]:
     """Each row's label and squared distance."""
     labels, distances = np.empty(len(chunk.rows), np.int32), np.empty(len(chunk.rows))
-    centers = padded(centers)
-    kernels.assign(chunk.rows, chunk.weights, affine, centers, _empty_totals(centers), labels, distances)
+    kernels.assign(chunk.rows, chunk.weights, affine, padded(centers), _NO_TOTALS, labels, distances)
     return labels, distances
 
 
@@ -43,18 +38,18 @@ def nearest_of(rows: Array, centers: Array) -> Array:
 def _totals(solutions: list[Array], chunk: Chunk, affine: Array) -> Array:
     parts = []
     for centers in map(padded, solutions):
-        parts.append(_empty_totals(centers))
+        parts.append(np.zeros((len(centers), centers.shape[1] + 2)))
         kernels.assign(chunk.rows, chunk.weights, affine, centers, parts[-1], _NO_LABELS, _NO_DISTANCES)
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def assign_each(points: Points, solutions: list[Array]) -> list[Clusters]:
     """The clusters of several sets of centres, in one pass."""
-    totals = points.reduce("assign", partial(_totals, solutions))
+    totals = points.total("assign", partial(_totals, solutions))
     results, at = [], 0
     for centers in solutions:
         part, at = totals[at : at + len(centers)], at + len(centers)
-        weights, costs = part[:, kernels.WEIGHT - 8], part[:, kernels.COST - 8]
+        weights, costs = part[:, kernels.WEIGHT], part[:, kernels.COST]
         results.append(Clusters(part[:, : points.n_features], weights, costs, float(costs.sum())))
     return results
 

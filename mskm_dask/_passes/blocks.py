@@ -21,6 +21,7 @@ from mskm_dask._passes.chunk import Chunk, Cleaner
 MIB = 2**20
 _FEW = 8  # blocks that even small data is cut into, to use the cores
 _ROW_STATE = 16  # bytes of labels and distances that a task holds for a row
+_COPIES = 3  # of a read in flight: compressed, decoded, converted
 _LARGEST_READ = 128 * MIB
 
 Span = tuple[int, int]
@@ -89,7 +90,7 @@ class Blocks:
         row_bytes = source.n_features * source.dtype.itemsize
         rows = block_rows(source.n_rows, row_bytes)
         reads = _read_spans(source.rows, rows, row_bytes)
-        self.largest_read = max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
+        self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
         clean = Cleaner(source.name, source.feature_names, source.dtype, omit)
         read_rows, read_weights = self._reader(source.rows, source.in_memory), self._weights(source, reads)
         name = f"read-{uuid.uuid4().hex}"

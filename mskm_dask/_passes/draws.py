@@ -36,7 +36,16 @@ class Arrivals(NamedTuple):
     rows: Array
 
     def take(self, index: Array | slice) -> "Arrivals":
-        return Arrivals(*(column[index] for column in self))
+        if isinstance(index, slice):
+            return Arrivals(*(column[index] for column in self))
+        return Arrivals(*(column.take(index, axis=0) for column in self))  # several times quicker than [index]
+
+    def first(self, size: int) -> "Arrivals":
+        """The earliest, in order. Ties go to the earlier row."""
+        order = np.argsort(self.times)
+        if (np.diff(self.times[order]) == 0).any():
+            order = np.lexsort((self.positions, self.times))
+        return self.take(order[:size])
 
 
 def _arrivals(chunk: Chunk, local: Array, times: Array, rates: Array, size: int) -> Arrivals:
@@ -59,12 +68,9 @@ def chunk_earliest(chunk: Chunk, rates: Array, key: int, size: int, horizon: flo
 
 
 def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:
-    """The first `size` arrivals, in order."""
+    """At least the first `size` arrivals. Sorting waits until there are many more."""
     joined = Arrivals(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    order = np.argsort(joined.times)
-    if (np.diff(joined.times[order]) == 0).any():  # the stable sort is slower, and only matters for ties
-        order = np.argsort(joined.times, kind="stable")
-    return Arrivals(*(column.take(order[:size], axis=0) for column in joined))
+    return joined if len(joined.times) <= 1.5 * size else joined.first(size)
 
 
 def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Arrivals:
@@ -73,7 +79,9 @@ def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: 
 
 def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon: float = np.inf) -> Arrivals:
     """Up to `size` distinct rows. A row of rate zero never arrives."""
-    return points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size))
+    return points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size)).first(
+        size
+    )
 
 
 def weight_rate(chunk: Chunk, affine: Array) -> Array:
@@ -107,9 +115,9 @@ def draw(points: Points, centers: Array, key: int, size: int) -> Arrivals:
 def _farthest(centers: Array, size: int, chunk: Chunk, affine: Array) -> Arrivals:
     distances = nearest(chunk, affine, centers)[1]
     local = np.flatnonzero(distances * chunk.mass() > 0)
-    return merge_earliest(size, [_arrivals(chunk, local, -distances[local], distances, size)])
+    return _arrivals(chunk, local, -distances[local], distances, size).first(size)
 
 
 def farthest(points: Points, centers: Array, size: int) -> Arrivals:
     """Up to `size` rows that have cost, the farthest from its centre first."""
-    return points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size))
+    return points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size)).first(size)

@@ -13,14 +13,7 @@ from mskm_dask._types import Array
 
 
 def _nice(
-    temporary: Array,
-    drawn: Array,
-    radii: Array,
-    epsilon: float,
-    size: int,
-    key: int,
-    chunk: Chunk,
-    affine: Array,
+    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, affine: Array
 ) -> list[Arrivals]:
     to_temporary, mass, samples = nearest(chunk, affine, temporary)[1], chunk.mass(), list[Arrivals]()
     for q in drawn:
@@ -43,6 +36,6 @@ def nice_means(
     means: list[list[Array]] = [[] for _ in drawn]
     for i, sample in enumerate(points.reduce("nice-points", on_chunk, partial(_merge, size))):
         if len(sample.rows):
-            rows = with_repeats(sample, subkey(key, i), size).rows
+            rows = with_repeats(sample.first(size), subkey(key, i), size).rows
             means[i // len(radii)].append(points.scaling.apply(rows).mean(axis=0))
     return [np.reshape(found, (-1, points.n_features)) for found in means]

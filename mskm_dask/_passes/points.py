@@ -1,114 +1,63 @@
 """Chunked points. A pass over them is one Dask graph, with reading fused into its chunk tasks."""
 
 import functools
+import itertools
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.scaling import Scaling
 from mskm_dask._io.source import NAN_ADVICE, Source
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.blocks import Blocks, block_rows, even_spans
+from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
 
 T = TypeVar("T")
 OnChunk = Callable[[Chunk, Array], T]  # takes a chunk and the scaling in the kernels' layout
-_FAN_IN = 16
+Collapse = Callable[[Any], list[Node]]
+_MOST_RESULTS = 16  # that one task, or the driver, takes in
+_GROUP_BYTES = 96 * MIB
 
 
-def _apply(on_chunk: OnChunk[T], affine: Array, chunk: Chunk) -> T:
-    return on_chunk(chunk, affine)
+class Group(NamedTuple):
+    """The chunks of one task: a list of them, or a task or a future that gives that list."""
+
+    indices: range
+    chunks: Any
 
 
-def _apply_each(on_chunk: OnChunk[T], affine: Array, chunks: list[Chunk]) -> list[T]:
-    return [on_chunk(chunk, affine) for chunk in chunks]
+def _runs(n_chunks: int, nbytes: int, threads: int) -> list[range]:
+    """Chunks in memory are quick, so a task takes several. Each thread gets the same number of tasks."""
+    count = min(n_chunks, threads * (1 + nbytes // (threads * _GROUP_BYTES)))
+    return [range(n_chunks * i // count, n_chunks * (i + 1) // count) for i in range(count)]
 
 
-def _combine(combine: Callable[[Sequence[T]], T], *parts: T) -> T:
-    return combine(parts)
+def _reduce_group(
+    on_chunk: OnChunk[Any], affine: Array, merge: Collapse, first: int, chunks: list[Chunk]
+) -> list[Node]:
+    return merge(Node(i, 1, on_chunk(chunk, affine)) for i, chunk in enumerate(chunks, first))
 
 
-def add_up(parts: Sequence[Any]) -> Any:
+def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
+    return merge(itertools.chain(*parts))
+
+
+def _map_group(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk]) -> Array:
+    parts = [on_chunk(chunk, affine) for chunk in chunks]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _add_up(parts: Sequence[Array]) -> Array:
     return functools.reduce(np.add, parts)
-
-
-class Points:
-    """Weighted rows in chunks, seen through a scaling. Algorithms touch data through `reduce` alone."""
-
-    def __init__(self, chunks: list[Any], n_rows: int, scaling: Scaling, scheduler: Scheduler) -> None:
-        self._chunks = chunks  # each a Chunk, a task that reads one, or a future that holds one
-        self._graph: dict[Any, Any] = {}
-        self._read_bytes = 0
-        self.n_rows, self.n_features = n_rows, len(scaling.offset)
-        self.scheduler = scheduler
-        self.passes = 0
-        self.rescale(scaling)
-
-    @classmethod
-    def of_rows(cls, rows: Array, weights: Array, scaling: Scaling) -> "Points":
-        """Clean rows on the driver, such as a sample. They are cut up only if threads would pay."""
-        n, row_bytes = len(rows), rows.shape[1] * rows.itemsize
-        spans = even_spans(0, n, block_rows(n, row_bytes))
-        chunks = [Chunk(rows[start:stop], weights[start:stop], start) for start, stop in spans]
-        return Points(chunks, n, scaling, Scheduler(local=True))
-
-    def rescale(self, scaling: Scaling) -> Self:
-        self.scaling, self._affine = scaling, padded(np.array([scaling.offset, scaling.factor]))
-        return self
-
-    def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T] = add_up) -> T:
-        """One pass. Partial results combine in a tree whose shape depends only on the number of chunks."""
-        self.passes += 1
-        if len(self._chunks) <= _FAN_IN and isinstance(self._chunks[0], Chunk) and self.scheduler.threads:
-            return combine(self._in_batches(name, on_chunk))
-        token = uuid.uuid4().hex
-        graph, keys = self._mapped(f"{name}-{token}", on_chunk, self._chunks)
-        level, merge = 0, functools.partial(_combine, combine)
-        while len(keys) > _FAN_IN:
-            groups = [keys[at : at + _FAN_IN] for at in range(0, len(keys), _FAN_IN)]
-            keys = [(f"{name}-combine-{token}", level, i) for i in range(len(groups))]
-            graph.update({key: Task(key, merge, *map(TaskRef, g)) for key, g in zip(keys, groups, strict=True)})
-            level += 1
-        return combine(self.scheduler.run(self._graph | graph, keys, self._read_bytes))
-
-    def _in_batches(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
-        """For a few chunks at hand, a task costs as much as its work: one task a thread, and none for one."""
-        chunks = self._chunks
-        if min(len(chunks), self.scheduler.threads) == 1:
-            return _apply_each(on_chunk, self._affine, chunks)
-        name, size = f"{name}-{uuid.uuid4().hex}", -(-len(chunks) // self.scheduler.threads)
-        apply = functools.partial(_apply_each, on_chunk, self._affine)
-        graph = {
-            (name, at): Task((name, at), functools.partial(apply, chunks[at : at + size]))
-            for at in range(0, len(chunks), size)
-        }
-        return _chained(self.scheduler.run(graph, list(graph)))
-
-    def collect(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
-        """One pass that brings every chunk's result to the driver."""
-        return self.reduce(name, functools.partial(_in_list, on_chunk), _chained)
-
-    def gathered(self) -> "Points":
-        """The same chunks on the driver. Only for data known to be small."""
-        chunks = self._chunks
-        if not isinstance(chunks[0], Chunk):
-            chunks = self.collect("gather", _itself)
-        return Points(chunks, self.n_rows, self.scaling, Scheduler(local=True))
-
-    def _mapped(
-        self, name: str, on_chunk: OnChunk[Any], chunks: list[Any], tail: tuple[int, ...] = ()
-    ) -> tuple[dict[Any, Any], list[Any]]:
-        apply = functools.partial(_apply, on_chunk, self._affine)
-        graph = {(name, i, *tail): Task((name, i, *tail), apply, chunk) for i, chunk in enumerate(chunks)}
-        return graph, list(graph)
 
 
 def _itself(chunk: Chunk, affine: Array) -> Chunk:
@@ -120,7 +69,72 @@ def _in_list(on_chunk: OnChunk[T], chunk: Chunk, affine: Array) -> list[T]:
 
 
 def _chained(parts: Sequence[list[T]]) -> list[T]:
-    return [item for part in parts for item in part]
+    return list(itertools.chain(*parts))
+
+
+class Points:
+    """Weighted rows in chunks, seen through a scaling. Algorithms touch data through `reduce` alone."""
+
+    def __init__(self, groups: list[Group], n_rows: int, scaling: Scaling, scheduler: Scheduler) -> None:
+        self._groups = groups
+        self._graph: dict[Any, Any] = {}  # what the groups' tasks need
+        self._task_bytes = 0
+        self.n_rows, self.n_features = n_rows, len(scaling.offset)
+        self.scheduler = scheduler
+        self.passes = 0
+        self.rescale(scaling)
+
+    @staticmethod
+    def on_driver(chunks: list[Chunk], scaling: Scaling) -> "Points":
+        scheduler = Scheduler(local=True)
+        runs = _runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler.threads())
+        groups = [Group(run, chunks[run.start : run.stop]) for run in runs]
+        return Points(groups, sum(chunk.size for chunk in chunks), scaling, scheduler)
+
+    @staticmethod
+    def of_rows(rows: Array, weights: Array, scaling: Scaling) -> "Points":
+        """Clean rows on the driver, such as a sample."""
+        spans = even_spans(0, len(rows), block_rows(len(rows), rows.shape[1] * rows.itemsize))
+        return Points.on_driver([Chunk(rows[start:stop], weights[start:stop], start) for start, stop in spans], scaling)
+
+    def rescale(self, scaling: Scaling) -> Self:
+        self.scaling, self._affine = scaling, padded(np.array([scaling.offset, scaling.factor]))
+        return self
+
+    def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T]) -> T:
+        """One pass. `name` is what the dashboard shows."""
+        self.passes += 1
+        groups = self._groups
+        merge = functools.partial(collapse, combine, groups[-1].indices.stop)
+        work = functools.partial(_reduce_group, on_chunk, self._affine, merge)
+        if len(groups) == 1 and isinstance(groups[0].chunks, list) and self.scheduler.in_process:
+            nodes = work(0, groups[0].chunks)  # a scheduler would only add its overhead
+        else:
+            token = uuid.uuid4().hex
+            keys: list[Any] = [(f"{name}-{token}", i) for i in range(len(groups))]
+            graph = {key: Task(key, work, g.indices.start, g.chunks) for key, g in zip(keys, groups, strict=True)}
+            while len(keys) > _MOST_RESULTS:
+                bundles = [keys[at : at + _MOST_RESULTS] for at in range(0, len(keys), _MOST_RESULTS)]
+                keys = [(f"{name}-combine-{token}", len(graph) + i) for i in range(len(bundles))]
+                for key, bundle in zip(keys, bundles, strict=True):
+                    graph[key] = Task(key, _merge_groups, merge, *map(TaskRef, bundle))
+            nodes = _merge_groups(merge, *self.scheduler.run(self._graph | graph, keys, self._task_bytes))
+        result: T = nodes[0].value
+        return result
+
+    def total(self, name: str, on_chunk: OnChunk[Array]) -> Array:
+        """One pass whose results add up."""
+        return self.reduce(name, on_chunk, _add_up)
+
+    def collect(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
+        """One pass that brings every chunk's result to the driver."""
+        return self.reduce(name, functools.partial(_in_list, on_chunk), _chained)
+
+    def gathered(self) -> "Points":
+        """The same chunks on the driver. Only for data known to be small."""
+        if isinstance(self._groups[0].chunks, list):
+            return Points.on_driver(_chained([group.chunks for group in self._groups]), self.scaling)
+        return Points.on_driver(self.collect("gather", _itself), self.scaling)
 
 
 class SourcePoints(Points):
@@ -130,34 +144,35 @@ class SourcePoints(Points):
         if source.first_missing and not omit:
             raise InputError(f"{source.first_missing}: the value is missing. {NAN_ADVICE}")
         self.source, self.omit, self.blocks = source, omit, Blocks(source, omit=omit)
-        super().__init__(self.blocks.tasks, source.n_rows, Scaling.identity(source.n_features), Scheduler())
-        self._graph, self._read_bytes = self.blocks.graph, self.blocks.largest_read
+        self._streamed = [Group(range(i, i + 1), List(task)) for i, task in enumerate(self.blocks.tasks)]
+        super().__init__(self._streamed, source.n_rows, Scaling.identity(source.n_features), Scheduler())
+        self._graph, self._task_bytes = self.blocks.graph, self.blocks.working_bytes
         per_row = source.n_features * source.dtype.itemsize + 8 * (source.weights is not None) + 8 * omit
         self.nbytes = source.n_rows * per_row
-        rows = source.rows
-        self._views = type(rows) is np.ndarray and rows.dtype == source.dtype and rows.flags.c_contiguous
-        self._views &= not omit
         self.scheduler.check_cluster()
 
     def fits(self) -> bool:
         """Whether the data can be kept. Views cost nothing; the driver's rows go to a cluster only once."""
-        free = self.source.in_memory if self.scheduler.client else self._views
-        return free or self.nbytes <= self.scheduler.budget()
+        source, rows = self.source, self.source.rows
+        views = type(rows) is np.ndarray and rows.dtype == source.dtype and rows.flags.c_contiguous and not self.omit
+        return (source.in_memory if self.scheduler.client else views) or self.nbytes <= self.scheduler.budget()
 
     def keep_if_it_fits(self) -> Self:
         if not self.fits():
             return self
-        graph, keys = self._mapped(f"load-{uuid.uuid4().hex}", _itself, self._chunks)
+        tasks, name = self.blocks.tasks, f"load-{uuid.uuid4().hex}"
+        runs = _runs(len(tasks), self.nbytes, self.scheduler.threads())
+        graph = {(name, i): Task((name, i), list, List(*tasks[run.start : run.stop])) for i, run in enumerate(runs)}
         if client := self.scheduler.client:
             # Tasks and not `scatter`, so that the scheduler can restore what a lost worker held.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                self._chunks = client.get(self._graph | graph, keys, sync=False)
-        elif len(keys) == 1 and not self._graph and self.scheduler.threads:
-            self._chunks = [self._chunks[0]()]
+                kept = client.get(self._graph | graph, list(graph), sync=False)
+        elif len(runs) == 1 and not self._graph and self.scheduler.in_process:
+            kept = [graph[name, 0]()]
         else:
-            self._chunks = list(self.scheduler.run(self._graph | graph, keys, self._read_bytes))
-        self._graph, self._read_bytes = {}, 0
+            kept = self.scheduler.run(self._graph | graph, list(graph), self._task_bytes)
+        self._groups, self._graph, self._task_bytes = list(map(Group, runs, kept)), {}, 0
         return self
 
     def by_row(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...] = ()) -> Any:
@@ -165,23 +180,26 @@ class SourcePoints(Points):
         if not self.source.lazy:
             return np.concatenate(self.collect(name, on_chunk))
         # Built on the source and not on kept chunks, so that it outlives the cluster and pins no memory.
-        lazy = self._lazy(self.blocks.graph, self.blocks.tasks, name, on_chunk, dtype, columns)
+        lazy = self._lazy(self.blocks.graph, self._streamed, name, on_chunk, dtype, columns)
         return lazy.rechunk({0: self.source.row_chunks}, method="tasks") if self.source.row_chunks else lazy
 
     def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> da.Array:
         """A result for every row, as a Dask array to be computed at once. It uses the kept chunks."""
-        return self._lazy(self._graph, self._chunks, name, on_chunk, dtype, columns)
+        return self._lazy(self._graph, self._groups, name, on_chunk, dtype, columns)
 
     def _lazy(
         self,
         base: dict[Any, Any],
-        chunks: list[Any],
+        groups: list[Group],
         name: str,
         on_chunk: OnChunk[Array],
         dtype: Any,
         columns: tuple[int, ...],
     ) -> da.Array:
-        name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
-        graph = self._mapped(name, on_chunk, chunks, zeros)[0]
-        sizes = (tuple(stop - start for start, stop in self.blocks.spans), *((size,) for size in columns))
-        return da.Array(base | graph, name, sizes, meta=np.empty((0, *zeros), dtype))
+        name, zeros, spans = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns), self.blocks.spans
+        work = functools.partial(_map_group, on_chunk, self._affine)
+        graph = {(name, i, *zeros): Task((name, i, *zeros), work, group.chunks) for i, group in enumerate(groups)}
+        lengths = tuple(spans[group.indices[-1]][1] - spans[group.indices[0]][0] for group in groups)
+        return da.Array(
+            base | graph, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype)
+        )

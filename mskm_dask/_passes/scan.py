@@ -85,7 +85,7 @@ def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, 
         if len(chunk.weights):
             digest += int(checksum(chunk.weights[:, None].view(np.uint32), ~positions))
     sample = chunk_earliest(chunk, chunk.mass() if size else np.empty(0), key, size, horizon)
-    return Scan(len(chunk.rows), weighted, unweighted, digest, sample)
+    return Scan(len(chunk.rows), weighted, unweighted, digest % 2**64, sample)
 
 
 def _merge(size: int, parts: Sequence[Scan]) -> Scan:
@@ -116,7 +116,7 @@ def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sampl
             f"{source.name}: column {extent.argmax()} reaches {extent.max():.3g}, and squared distances "
             f"overflow beyond {_LARGEST:.0e}. Is that a marker for missing values?"
         )
-    return found
+    return found._replace(sample=found.sample.first(sample_size))
 
 
 def _weighted_columns(chunk: Chunk, affine: Array) -> Columns:

@@ -19,7 +19,6 @@ from mskm_dask._version import __version__
 
 # The rest is for the interpreter, blocks in flight and the sample. Workers spill at 60% of their limit.
 _PROCESS_SHARE, _WORKER_SHARE = 0.5, 0.4
-_COPIES_IN_FLIGHT = 3  # of a block: compressed, decoded, converted
 
 
 def _configured_limit() -> int | None:
@@ -37,21 +36,23 @@ class Scheduler:
     """The active client if there is one, else Dask's configured scheduler, else its threads."""
 
     def __init__(self, *, local: bool = False) -> None:
+        """If `local`, the work stays in this process whatever is configured."""
         configured = get_scheduler()
-        serial = local and configured is get_sync
-        configured = None if local else configured
-        self._get: Callable[..., Any] = configured or dask.threaded.get
-        owner = getattr(configured, "__self__", None)
+        self._serial = configured is get_sync
+        self._get: Callable[..., Any] = dask.threaded.get if local or configured is None else configured
+        owner = getattr(self._get, "__self__", None)
         self.client: Client | None = owner if isinstance(owner, Client) else None
-        threaded = self._get is dask.threaded.get
-        self.threads: int = 1 if serial else (dask.config.get("num_workers", None) or CPU_COUNT) if threaded else 0
+        self.in_process = self._get is dask.threaded.get
 
-    def run(self, graph: dict[Any, Any], keys: list[Any], read_bytes: int = 0) -> Any:
-        """Compute keys, with no more threads than the memory limit has room for reads of that size."""
-        if read_bytes and self.threads:
-            room = max(2, self.budget() // (_COPIES_IN_FLIGHT * read_bytes))
-            if room < self.threads:
-                return self._get(graph, keys, num_workers=room)
+    def threads(self) -> int:
+        if self.client:
+            return max(1, sum(self.client.nthreads().values()))
+        return 1 if self._serial else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+    def run(self, graph: dict[Any, Any], keys: list[Any], task_bytes: int = 0) -> Any:
+        """Compute keys, with no more threads than the memory limit has room for tasks of that size."""
+        if task_bytes and self.in_process and (room := max(2, self.budget() // task_bytes)) < self.threads():
+            return self._get(graph, keys, num_workers=room)
         return self._get(graph, keys)
 
     def budget(self) -> int:

@@ -20,7 +20,7 @@ def _singles(centers: Array, chunk: Chunk, affine: Array) -> Array:
 
 def single_removals(points: Points, centers: Array) -> tuple[float, Array]:
     """The cost, and by how much the removal of each centre alone would raise it."""
-    table = points.reduce("removal-costs", partial(_singles, centers))
+    table = points.total("removal-costs", partial(_singles, centers))
     return float(table[0]), table[1:]
 
 
@@ -33,7 +33,7 @@ def _sets(centers: Array, removable: int, depth: int, ranked: bool, chunk: Chunk
 
 def masked_removals(points: Points, centers: Array, removable: int, depth: int) -> Array:
     """The removal table, by bitmask, for sets of at most `depth` of the first `removable` centres."""
-    return points.reduce("removal-table", partial(_sets, centers, removable, depth, False))
+    return points.total("removal-table", partial(_sets, centers, removable, depth, False))
 
 
 def count_sets(count: int, depth: int) -> int:
@@ -47,7 +47,7 @@ def _places(count: int, depth: int) -> Array:
 
 def cheapest_removal(points: Points, centers: Array, size: int, bound: float) -> tuple[Array, float]:
     """The set of `size` centres whose removal leaves the least cost, and that cost if it is below `bound`."""
-    table = points.reduce("removal-table", partial(_sets, centers, len(centers), size, True))
+    table = points.total("removal-table", partial(_sets, centers, len(centers), size, True))
     chosen = np.zeros(size, np.int64)
     return chosen, kernels.cheapest_set(table, _places(len(centers), size), bound, chosen)
 
@@ -62,4 +62,4 @@ def addition_costs(points: Points, centers: Array, candidates: Array, choices: A
     """The cost of the centres with each line of `choices` added from the candidates; by default, with each one."""
     choices = np.arange(len(candidates))[:, None] if choices is None else choices
     everyone = np.concatenate([centers, candidates])
-    return points.reduce("addition-costs", partial(_additions, everyone, len(centers), choices))
+    return points.total("addition-costs", partial(_additions, everyone, len(centers), choices))

@@ -20,10 +20,7 @@ def cost_by_step(stages: list[Stage]) -> str:
     for stage in stages:
         steps = np.unique(np.linspace(0, len(stage.history) - 1, _MAX_LINE_POINTS).astype(int))
         chart.line(
-            at + steps,
-            np.array(stage.history)[steps],
-            ORANGE if stage.on_sample else BLUE,
-            dashed=stage.on_sample,
+            at + steps, np.array(stage.history)[steps], ORANGE if stage.on_sample else BLUE, dashed=stage.on_sample
         )
         crowded = len(stage.history) < len(costs) / 60 and stage is not stages[-1]
         chart.marker(at - crowded * len(costs) / 60, stage.name)
@@ -74,11 +71,7 @@ def projection(model: Model) -> str:
             axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
         rows, centers = rows @ axes, centers @ axes
     else:
-        rows, centers, titles = (
-            model.scaling.undo(rows),
-            model.scaling.undo(centers),
-            (names[0][:60], names[-1][:30]),
-        )
+        rows, centers, titles = (model.scaling.undo(rows), model.scaling.undo(centers), (names[0][:60], names[-1][:30]))
     if d == 1:
         rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(k)]
         titles = (titles[0], "random jitter")

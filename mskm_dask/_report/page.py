@@ -58,17 +58,11 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
     title = f"{k} clusters of {details.get('source', 'the data')}"
     omitted = f", of which {model.n_omitted:,} were left out for missing values" if model.n_omitted else ""
     stages = [
-        (
-            s.name,
-            "" if s.cost is None else "≈ " * s.on_sample + number(s.cost, 6),
-            f"{s.seconds:.3f}",
-            s.passes,
-        )
+        (s.name, "" if s.cost is None else "≈ " * s.on_sample + number(s.cost, 6), f"{s.seconds:.3f}", s.passes)
         for s in model.stages
     ]
     clusters = _table(
-        ("cluster", "rows", "cost"),
-        zip(range(k), map(number, sizes), map(number, model.cluster_costs), strict=True),
+        ("cluster", "rows", "cost"), zip(range(k), map(number, sizes), map(number, model.cluster_costs), strict=True)
     )
     sampled = " Orange, dashed stages are estimates on a sample." * any(stage.on_sample for stage in model.stages)
     most = f" The {figures.MAX_HEAT_FEATURES} of {d:,} features that differ most are shown." * (
@@ -81,11 +75,7 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
         f"Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
         *(f'<p class="warning">{escape(warning)}</p>' for warning in details.get("warnings", ())),
         sweep_section(details["sweep"]) if "sweep" in details else "",
-        _section(
-            "Cost by step",
-            f"Each stage starts at a dotted line.{sampled}",
-            figures.cost_by_step(model.stages),
-        ),
+        _section("Cost by step", f"Each stage starts at a dotted line.{sampled}", figures.cost_by_step(model.stages)),
         _section(
             "Time and passes",
             "A pass is one sweep over all rows.",
@@ -107,9 +97,7 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
         ""
         if image is None
         else _section(
-            "Label map",
-            "Grey was left out. Of more dimensions, the first slice.",
-            figures.label_map(image, k),
+            "Label map", "Grey was left out. Of more dimensions, the first slice.", figures.label_map(image, k)
         ),
         _settings(model, details),
     ]

@@ -56,9 +56,7 @@ def _figure(table: pd.DataFrame, axis: str, path: Path) -> None:
             panel.fill_between(curve[axis], mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
         share = "" if fraction == 1 else f" ({fraction:.0%})"
         panel.set_title(
-            f"{name}{share}, k={k}; Lloyd {1e3 * case['lloyd_seconds'].mean():.1f} ms",
-            fontsize=10,
-            parse_math=False,
+            f"{name}{share}, k={k}; Lloyd {1e3 * case['lloyd_seconds'].mean():.1f} ms", fontsize=10, parse_math=False
         )
         panel.set(xlabel=_AXIS_TITLES[axis], ylabel="cost / mean k-means++ cost")
         panel.locator_params(axis="x", integer=True)

@@ -83,13 +83,7 @@ def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool)
                 display.stepped(records[-1]["cost"][-1])
         ends = write_results(folder, records, config.axis, attrs)
     rows = [
-        (
-            r.dataset,
-            f"{r.fraction:.0%}",
-            r.k,
-            r.variant,
-            f"{r.relative_cost_mean:.3f} ± {r.relative_cost_std:.3f}",
-        )
+        (r.dataset, f"{r.fraction:.0%}", r.k, r.variant, f"{r.relative_cost_mean:.3f} ± {r.relative_cost_std:.3f}")
         for r in ends.itertuples()
     ]
     terminal.table(("data", "rows", "k", "variant", "cost / k-means++"), rows)

@@ -175,14 +175,11 @@ class _Layout:
             return full + 1, rows[full]
         if full < start:
             raise self.doubt(
-                rows[full],
-                f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data",
+                rows[full], f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data"
             )
         if plain < start and self.could_be_one_column(start):
             raise self.doubt(
-                rows[start],
-                "this may be two columns, or one with decimal commas",
-                "`delimiter` to ',' or ';'",
+                rows[start], "this may be two columns, or one with decimal commas", "`delimiter` to ',' or ';'"
             )
         above = rows[start - 1]
         commented = 0 < start == plain and self.delimiter != WHITESPACE and len(above.cells) == self.width > 1

@@ -12,23 +12,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._io.options import ReadOptions
 from mskm_dask._types import Array
 
-_MISSING = (
-    "",
-    "?",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "#N/A",
-    "<NA>",
-    "NaN",
-    "nan",
-    "-nan",
-    "NAN",
-    "null",
-    "NULL",
-    "None",
-)
+_MISSING = ("", "?", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "-nan", "NAN", "null", "NULL", "None")
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPS = _SPACES + "'\u2019"
 PADDING = _SPACES + "\t"

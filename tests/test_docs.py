@@ -1,0 +1,67 @@
+import re
+
+import pytest
+
+import mskm_dask
+from pipelines import yaml_file
+from pipelines.cli import COMMANDS, make_parser
+from pipelines.config import Config, keys
+from pipelines.paper.trials import ExperimentConfig
+from tests.conftest import ROOT
+
+PRINTS = {
+    "colour_quantisation": "Wrote runs/china-32.png",
+    "distributed_cluster": "Identical centres: True",
+    "from_scikit_learn": "First labels",
+    "larger_than_memory": "[200000 200000",
+    "masked_image": "have the label -1",
+}
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example_runs(spawn, path):
+    process = spawn(path)
+    output = process.communicate()[0]
+    assert process.returncode == 0, output
+    assert PRINTS[path.stem] in output
+
+
+def tabled_keys(page):
+    return dict(re.findall(r"(?m)^\| `([a-z_.]+)` \| ([^|]*) \|", (ROOT / "docs" / page).read_text(encoding="utf-8")))
+
+
+def test_the_config_reference_has_the_keys_and_defaults_of_the_schema():
+    documented, leaves = (
+        tabled_keys("configuration.md"),
+        {key for key in keys(Config) if not any(k.startswith(f"{key}.") for k in keys(Config))},
+    )
+    assert set(documented) == leaves
+    values = Config(data={"source": "x"}, n_clusters=1, output="x").model_dump()
+    for key in leaves - {"data.source", "n_clusters", "output"}:
+        section, _, name = key.rpartition(".")
+        assert yaml_file.parse(documented[key].strip("`"), key) == (values[section] if section else values)[name], key
+
+
+def test_the_experiment_keys_are_documented():
+    assert set(tabled_keys("paper.md")) == set(ExperimentConfig.model_fields)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_is_documented(command):
+    section = (ROOT / "docs/commands.md").read_text(encoding="utf-8").split(f"## mskm {command}\n")[1].split("\n## ")[0]
+    flags = set(re.findall(r"--[a-z-]+", make_parser(command).format_help().split("options:")[1])) - {"--help"}
+    assert flags <= set(re.findall(r"--[a-z-]+", section))
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs/library.md").read_text(encoding="utf-8")
+    assert [
+        name for name in [*mskm_dask.__all__, *mskm_dask.MultiSwapKMeans().get_params()] if f"`{name}" not in page
+    ] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
