@@ -116,10 +116,10 @@ def workers(path):
             Client(cluster),
         ):
             lloyd(rows, centers, max_iter=1)
-            seconds[count] = timed(lambda: lloyd(rows, centers, max_iter=40, tol=0))[0]
+            seconds[count] = timed(lambda: lloyd(rows, centers, max_iter=150, tol=0))[0]
             if count == 2:
                 overhead("two workers")
-    print(f"40 Lloyd iterations at k=100: {seconds[1]:.1f} s on one worker, {seconds[2]:.1f} s on two.\n")
+    print(f"150 Lloyd iterations at k=100: {seconds[1]:.1f} s on one worker, {seconds[2]:.1f} s on two.\n")
     return [("Two workers over one", seconds[1] / seconds[2], "≥", 1.7)]
 
 

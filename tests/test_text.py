@@ -94,6 +94,8 @@ REFUSED = [
     ("a;b\n1,5;2,5\n0,5;1.5\n", "line 3.*`decimal`"),
     ("x\n1,5\n2,25\n", "`delimiter`"),
     ("name,400,410,420\n" + "x,0.5,0.5,0.5\n" * 20, "`header`"),
+    ("land,2020,2021,2022\n" + "x,5,1,9\n" * 20, "`header`"),
+    ("a,b\n1.5,2\n2,9007199254740993\n", r"line 3.*2\*\*53"),
     ("a,b\n1,2\n3,inf\n", "line 3.*infinite"),
     ("a,b\n", "no rows"),
     ("", "empty"),

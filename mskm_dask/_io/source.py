@@ -10,7 +10,7 @@ from mskm_dask._errors import InputError
 
 MAX_FEATURES = 100_000
 EXACT_INTEGERS = 2**53
-INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or convert them yourself."
+INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
 ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
 NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
 

@@ -32,7 +32,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def text(x: float, y: float, content: object, anchor: str = "middle", turn: int = 0) -> str:
     whole = str(content)
-    short = whole if len(whole) <= 28 or anchor == "middle" else whole[:27] + "…"
+    short = whole if len(whole) <= 28 or anchor == "middle" else f"{whole[:17]}…{whole[-10:]}"
     title = f"<title>{escape(whole)}</title>" if short != whole else ""
     place = f"translate({x:.1f} {y:.1f}) rotate({turn})"
     return f'<text transform="{place}" text-anchor="{anchor}">{escape(short)}{title}</text>'
@@ -115,11 +115,12 @@ class Chart:
         box = f'x="{self.x(x - 0.42):.2f}" y="{self.y(y):.1f}" width="{width:.2f}" height="{height:.1f}"'
         self.parts.append(f'<rect {box} fill="{colour}"><title>{escape(hint)}</title></rect>')
 
-    def marker(self, x: float, label: str, colour: str = GREY) -> None:
+    def marker(self, x: float, label: str, colour: str = GREY, *, low: bool = False) -> None:
         self.parts.append(
             f'<path d="M{self.x(x):.1f} {_TOP - 14}V{self.height - _BOTTOM}" stroke="{colour}" stroke-dasharray="2 3"/>'
         )
-        self.parts.append(text(self.x(x) + 5, _TOP - 12, label, "start", 90))
+        y, anchor = (self.height - _BOTTOM, "end") if low else (_TOP - 12, "start")
+        self.parts.append(text(self.x(x) + 5, y, label, anchor, 90))
 
     def __str__(self) -> str:
         return svg(self.width, self.height, self.parts)

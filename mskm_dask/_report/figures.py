@@ -23,7 +23,7 @@ def cost_by_step(stages: list[Stage]) -> str:
             at + steps, np.array(stage.history)[steps], ORANGE if stage.on_sample else BLUE, dashed=stage.on_sample
         )
         crowded = len(stage.history) < len(costs) / 60 and stage is not stages[-1]
-        chart.marker(at - crowded * len(costs) / 60, stage.name)
+        chart.marker(at - crowded * len(costs) / 60, stage.name, low=stage.history[0] > (min(costs) + max(costs)) / 2)
         at += len(stage.history)
     return str(chart)
 
@@ -96,6 +96,6 @@ def against_k(ks: Sequence[float], costs: Sequence[float], silhouettes: Sequence
     for i, (values, title) in enumerate(((costs, "cost"), (silhouettes, "sampled silhouette"))):
         chart = Chart(ks, values, ("k", title))
         chart.line(ks, values, BLUE)
-        chart.marker(suggested, f"suggested: {suggested}", ORANGE)
+        chart.marker(suggested, f"suggested: {suggested}", ORANGE, low=i == 1)
         parts.append(f'<g transform="translate({470 * i})">{"".join(chart.parts)}</g>')
     return svg(940, 280, parts)

@@ -42,8 +42,9 @@ def sweep_section(sweep: dict[str, Any]) -> str:
 
 def _settings(model: Model, details: dict[str, Any]) -> str:
     if config := details.get("config"):
+        config = config | {"data": {key: value for key, value in config["data"].items() if value not in (None, [])}}
         caption, code = (
-            "Save this as a config and run `mskm cluster` on it.",
+            "Save this as a config and run mskm cluster on it.",
             yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
         )
     else:
@@ -71,14 +72,14 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
     shown = 0 if model.preview is None else len(model.preview)
     body = [
         f"<h1>{escape(title)}</h1>",
-        f"<p>{model.n_rows:,} rows{omitted}; {d:,} features; scaling: {escape(model.scaling.kind)}. "
+        f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}. "
         f"Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
         *(f'<p class="warning">{escape(warning)}</p>' for warning in details.get("warnings", ())),
         sweep_section(details["sweep"]) if "sweep" in details else "",
         _section("Cost by step", f"Each stage starts at a dotted line.{sampled}", figures.cost_by_step(model.stages)),
         _section(
             "Time and passes",
-            "A pass is one sweep over all rows.",
+            "A pass is one sweep over the source. Work on a sample, or on small data taken whole, needs none.",
             _table(("stage", "cost", "seconds", "passes"), stages),
         ),
         _section(

@@ -94,16 +94,12 @@ class Delimited(Table):
             return None
         if self.decimal is None:  # pyarrow would settle it by default
             self._settle_decimal(records(block, delimiter, self.name, 20_000), columns)
-        if self.decimal is None and (b"." in text or (delimiter != "," and b"," in text)):
-            return None
-        trailing = text[: text.find(b"\n")].count(delimiter.encode()) + 1 - self.dialect.width
-        trailing = (
-            0
-            if delimiter == WHITESPACE or not text[: text.find(b"\n")].endswith(delimiter.encode())
-            else max(trailing, 0)
-        )
+        kind = pa.float64() if self.decimal else pa.int64()  # until the first decimal mark shows which it is
+        first = text[: text.find(b"\n")].decode()
+        trails = delimiter != WHITESPACE and first.endswith(delimiter)
+        trailing = max(0, first.count(delimiter) + 1 - self.dialect.width) if trails else 0
         names = [str(j) for j in range(self.dialect.width + trailing)]
-        types = {str(j): pa.float64() for j in columns} | {str(j): pa.string() for j in texts}
+        types = {str(j): kind for j in columns} | {str(j): pa.string() for j in texts}
         types |= {name: pa.null() for name in names[self.dialect.width :]}
         try:
             table = csv.read_csv(
@@ -124,6 +120,8 @@ class Delimited(Table):
         for out, j in zip(values, columns, strict=True):
             out[:] = table[str(j)].to_numpy()
         if np.isnan(values[:, np.isnan(values[0])]).all(axis=0).any():  # perhaps a blank row
+            return None
+        if numbers.is_huge(values).any() and re.search(rb"(?<![0-9.])[0-9]{16}", text):
             return None
         batch = Batch(values.T, None, lambda row: f"{self.name}, line {self._rows(block)[row].line}")
         return batch, {j: table[str(j)] for j in texts}

@@ -101,6 +101,12 @@ def sniff(head: Block, name: str, options: ReadOptions) -> Dialect:
     return _Layout(rows, width, delimiter, name, options).dialect()
 
 
+def _whole_steps(cells: list[str]) -> set[int]:
+    """The differences between neighbours, if all are whole numbers."""
+    whole = all(cell.isdecimal() and len(cell) < 19 for cell in cells)
+    return {int(b) - int(a) for a, b in itertools.pairwise(cells)} if whole else set()
+
+
 class _Layout:
     """Splits the first rows into titles, a header and data."""
 
@@ -201,20 +207,22 @@ class _Layout:
         return self.delimiter == WHITESPACE or len(row.cells) != self.width or (self.width == 1 and " " in row.cells[0])
 
     def is_numbered_header(self, at: int) -> bool:
-        """pandas names columns 0, 1, 2, …; other rising whole numbers above decimals, such as years, are unclear."""
-        first = self.rows[at]
-        if len(first.cells) != self.width:
+        """pandas names columns 0, 1, 2, …. Other numbers that look like names, such as years, are a doubt."""
+        first, *below = (row.cells for row in self.rows[at:] if len(row.cells) == self.width or row is self.rows[at])
+        if len(first) != self.width:
             return False
-        cells = first.cells[1:] if not first.cells[0] else [first.cells[j] for j in self.numeric]
-        if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
+        columns = self.numeric if first[0] else range(1, self.width)
+        if not (steps := _whole_steps([first[j] for j in columns])):
             return False
-        values = list(map(int, cells))
-        below = [row.cells[self.numeric[-1]] for row in self.rows[at + 1 :] if len(row.cells) == self.width]
-        apart = len(below) >= 10 and not any(cell.lstrip("-").isdecimal() for cell in below)
-        if values == list(range(len(values))) and (apart or not first.cells[0]):
+        counts = steps == {1} and int(first[columns[0]]) == 0
+        decimals = len(below) >= 10 and not any(cells[columns[-1]].lstrip("-").isdecimal() for cells in below)
+        if counts and (decimals or not first[0]):
             return True
-        if apart and len(values) > 2 and all(a < b for a, b in itertools.pairwise(values)):
-            raise self.doubt(first, f"the whole numbers {cells[:5]} may be column names or data")
+        alike = sum(len(_whole_steps([cells[j] for j in columns])) == 1 for cells in below)
+        regular = len(steps) == 1 and (counts or int(first[columns[0]]) >= 100) and 10 * (alike + 1) <= len(below)
+        if len(columns) > 2 and min(steps) > 0 and (decimals or regular):
+            cause = f"the whole numbers {[first[j] for j in columns[:5]]} may be column names or data"
+            raise self.doubt(self.rows[at], cause)
         return False
 
     def could_be_one_column(self, start: int) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.source import EXACT_INTEGERS, INTEGER_ADVICE
 from mskm_dask._types import Array
 
 _MISSING = ("", "?", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "-nan", "NAN", "null", "NULL", "None")
@@ -79,7 +81,15 @@ def to_numbers(cells: Any, decimal: str, column: str, place: Callable[[int], str
         raise InputError(f"{place(row)}, column {column!r}: {cell[:60]!r} is not a number. {advice}")
     cells = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_GROUPS}+]", "")
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
-    return np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+    values = np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+    for row in np.flatnonzero(is_huge(values) & np.isfinite(values)).tolist():
+        if (cell := cells[row].as_py()).lstrip("-").isdecimal() and Decimal(cell) != Decimal(values[row]):
+            raise InputError(f"{place(row)}, column {column!r}: {cell[:60]}. {INTEGER_ADVICE}")
+    return values
+
+
+def is_huge(values: Array) -> Array:
+    return np.asarray(np.abs(values) >= EXACT_INTEGERS)
 
 
 def refuse_stray_word(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> None:
