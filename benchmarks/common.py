@@ -62,7 +62,8 @@ def machine():
         [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     )
     kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
-    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, BLAS kernels: {', '.join(sorted(kernels))}"
+    cpu = names[0] if names else platform.processor()
+    return f"{cpu}, {os.cpu_count()} cores, BLAS kernels: {', '.join(sorted(kernels))}"
 
 
 def markdown(headings, rows):

@@ -124,11 +124,11 @@ def workers(path):
 
 
 def overhead(where):
-    """A real pass with a task for each chunk, as when streaming. The chunks have one row, so that all of its time is scheduling."""
+    """A real pass with a task for each chunk, as when streaming. With one row a chunk, it is all scheduling."""
     groups = [Group(range(i, i + 1), [Chunk(np.zeros((1, 8), "f4"))]) for i in range(10_000)]
     points = Points(groups, 10_000, Scaling.identity(8), Scheduler())
     print(
-        f"One pass over 10,000 chunks, {where}: {median_seconds(partial(assign, points, np.zeros((K, 8))), 3):.2f} s."
+        f"One pass over 10,000 chunks, {where}: {median_seconds(partial(assign, points, np.zeros((K, 8))), 1):.2f} s."
     )
 
 

@@ -40,7 +40,7 @@ class Level:
 
 
 EFFORTS = {
-    "low": (Level(48, 1 / 16, 1, max_iter=6), Level(256, 1 / 4, max_iter=5)),
+    "low": (Level(48, 1 / 16, 1, max_iter=6), Level(256, 1, max_iter=8)),
     "normal": (Level(256, 1 / 16, 12, 4, 0.75), Level(1024, 1 / 4, 8, 4, 0.75, min_gain=1e-3), Level(4096, 1)),
     "high": (
         Level(256, 1 / 16, 20, 8, 2, 0.9),

@@ -12,6 +12,7 @@ import numpy as np
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.simd import (
     TILE32,
+    TILE64,
     add,
     fma,
     if_less,
@@ -27,7 +28,15 @@ from mskm_dask._kernels.simd import (
     total,
     widen,
 )
-from mskm_dask._kernels.tiles import keep_two_nearest, raw_octet, row_distance, scratch, tile_filler
+from mskm_dask._kernels.tiles import (
+    keep_two_nearest,
+    raw_octet,
+    row_distance,
+    scratch,
+    tile_distances,
+    tile_filler,
+    two_nearest,
+)
 from mskm_dask._types import Array
 
 _ROUNDING = 2.0**-24
@@ -115,6 +124,19 @@ def _exact_label(rows: Array, affine: Array, i: int, centers: Array) -> int:
 
 
 @inline
+def _exact_labels(
+    rows: Array, affine: Array, first: int, centers: Array, spare: tuple[Array, Array], out: Array
+) -> None:
+    """The same for a whole tile, which is quicker when many of its rows are in doubt."""
+    tile, distances = spare
+    for part in range(0, TILE32, TILE64):
+        tile_distances(rows, affine, first + part, centers, tile, distances)
+        two_nearest(distances, len(centers), like(load(tile, 0), np.inf), tile)
+        for r in range(TILE64):
+            out[part + r] = np.int32(tile[2 * TILE64 + r])
+
+
+@inline
 def _add_octet(x: Any, line: int, j: int, weight: Any, squares: Any, lines: Array, width: int) -> Any:
     """Add eight weighted differences from a centre to its sums, and their squares to `squares`."""
     difference = sub(x, load8(lines, line + j))
@@ -164,6 +186,7 @@ def assign(
     frame = np.zeros((2, width), rows.dtype)
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
+    spare = scratch(width * TILE64, np.float64), scratch(k * TILE64, np.float64)
     nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
     stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight
     lines = scratch(k * stride, np.float64)
@@ -179,10 +202,13 @@ def assign(
         doubtful = 0
         for r in range(TILE32):
             nearest[r] = np.int32(guesses[r])
-            doubtful |= nearest[r]
-        for r in range(count if doubtful < 0 else 0):
-            if nearest[r] < 0:
-                nearest[r] = _exact_label(rows, affine, first + r, centers)
+            doubtful += nearest[r] < 0
+        if doubtful > TILE32 // 8:
+            _exact_labels(rows, affine, first, centers, spare, nearest)
+        elif doubtful:
+            for r in range(count):
+                if nearest[r] < 0:
+                    nearest[r] = _exact_label(rows, affine, first + r, centers)
         for r in range(count if len(weights) else 0):
             mass[r] = weights[np.uint64(first + r)]
         for r in range(count if len(labels) else 0):

@@ -12,19 +12,8 @@ import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.simd import TILE64, like, load, mul, store, sub, total
-from mskm_dask._kernels.tiles import keep_two_nearest, minimum, scratch, tile_distances
+from mskm_dask._kernels.tiles import minimum, scratch, tile_distances, two_nearest
 from mskm_dask._types import Array
-
-
-@inline
-def _two_nearest(distances: Array, count: int, floor: Any, out: Array) -> None:
-    """Store three vectors over the first `count` centres: best, second (at most `floor`) and label."""
-    best, second, label = like(floor, np.inf), floor, like(floor, 0)
-    for c in range(count):
-        best, second, label = keep_two_nearest(load(distances, c * TILE64), c, best, second, label)
-    store(out, 0, best)
-    store(out, TILE64, second)
-    store(out, 2 * TILE64, label)
 
 
 @inline
@@ -54,7 +43,7 @@ def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, 
     for first in range(0, len(rows), TILE64):
         tile_distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
-        _two_nearest(distances, len(centers), like(load(mass, 0), np.inf), top)
+        two_nearest(distances, len(centers), like(load(mass, 0), np.inf), top)
         cost += total(mul(load(mass, 0), load(top, 0)))
         store(top, 0, mul(load(mass, 0), sub(load(top, TILE64), load(top, 0))))
         for r in range(TILE64):
@@ -93,7 +82,7 @@ def set_removals(
         _tile_weights(weights, first, len(rows), mass)
         floor = _nearest_among(distances, removable, len(centers))
         store(floors, 0, floor)
-        _two_nearest(distances, removable, floor, top)
+        two_nearest(distances, removable, floor, top)
         cost += total(mul(load(mass, 0), minimum(load(top, 0), floor)))
         count = 0
         for r in range(TILE64):
@@ -114,7 +103,7 @@ def set_removals(
                 count += following < floors[row]
             if count == 0 or size == depth - 1:
                 break
-            _two_nearest(distances, removable, floor, top)
+            two_nearest(distances, removable, floor, top)
     table[0] += cost
 
 

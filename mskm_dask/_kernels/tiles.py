@@ -125,6 +125,17 @@ def keep_two_nearest(score: Any, center: int, best: Any, second: Any, label: Any
     return minimum(score, best), second, if_less(score, best, like(score, center), label)
 
 
+@inline
+def two_nearest(distances: Array, count: int, floor: Any, out: Array) -> None:
+    """Store three vectors over the first `count` centres: best, second (at most `floor`) and label."""
+    best, second, label = like(floor, np.inf), floor, like(floor, 0)
+    for c in range(count):
+        best, second, label = keep_two_nearest(load(distances, c * TILE64), c, best, second, label)
+    store(out, 0, best)
+    store(out, TILE64, second)
+    store(out, 2 * TILE64, label)
+
+
 @kernel
 def all_distances(rows: Array, affine: Array, centers: Array, out: Array) -> None:
     """Fill `out[row, centre]` with squared distances."""
