@@ -20,7 +20,7 @@ CASES = {
     f"{name} k={k}": (name, k)
     for name, k in (("RNA", 25), ("RNA", 100), ("KDD-BIO", 25), ("Birch1", 100), ("A3", 50), ("Embedding", 256))
 }
-BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}  # Fränti and Sieranoja, 2018
+BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}
 SEEDS, SLOW_SECONDS = 5, 30
 
 
@@ -35,7 +35,7 @@ def measure(contender, rows, k):
     for seed in range(SEEDS):
         took, centers = timed(partial(fit, rows, k, seed))
         seconds, solutions = [*seconds, took], [*solutions, centers]
-        if took > SLOW_SECONDS and sum(seconds) > 2 * SLOW_SECONDS:
+        if took > SLOW_SECONDS:
             break
     costs = [exact_cost(rows, centers) for centers in solutions]
     return {"cost": statistics.mean(costs), "seconds": statistics.median(seconds), "seeds": len(seconds)}

@@ -135,7 +135,7 @@ def overhead(where):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--parts", nargs="+", choices=("dask-ml", "commands", "workers"), default=("dask-ml", "commands", "workers")
+        "--parts", nargs="+", choices=("dask-ml", "commands", "workers"), default=("dask-ml", "workers", "commands")
     )
     parser.add_argument("--scratch", help="where to put the stores; by default the system's temporary folder")
     arguments = parser.parse_args()

@@ -13,8 +13,8 @@ from dask.utils import format_bytes
 
 from mskm_dask._errors import InputError
 from mskm_dask._fit.choose import compare
+from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.publish import Output, write_runs
-from mskm_dask._fit.settings import Plan
 from mskm_dask._fit.stages import Fit, empty_cluster_warning
 from mskm_dask._io import atomic, checkpoint, export, run_folder
 from mskm_dask._io.model import Model, Stage

@@ -33,7 +33,7 @@ class Dataset:
         return sum(self.files.values())
 
 
-_KDD = "the KDD Cup 2004 page, https://kdd.org/kdd-cup/view/kdd-cup-2004/Data"
+_KDD = "the KDD Cup 2004 page, https://www.kdd.org/kdd-cup/view/kdd-cup-2004/Data"
 DATASETS = {
     "cod-rna": Dataset(
         {"cod-rna": 59_535, "cod-rna.t": 271_617, "cod-rna.r": 157_413},

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import dask.array as da
 import dask.dataframe as dd
 import h5py
@@ -8,7 +10,7 @@ import scipy.sparse
 import xarray as xr
 import zarr
 
-from mskm_dask import MultiSwapKMeans, cost, load, open_data
+from mskm_dask import MultiSwapKMeans, cost, lloyd, load, open_data
 from tests import oracle
 
 X = np.abs(oracle.blobs(240, 3)).round()
@@ -166,3 +168,14 @@ def test_column_options_on_arrays():
     assert cost(source, [[0, 5]]) == pytest.approx(oracle.cost(X[:, [1, 0]], [[0, 5]], X[:, 2]))
     with pytest.raises(ValueError, match="Did you mean 'columns'"):
         open_data(X, colums=[1])
+
+
+def test_a_sparse_matrix_is_never_dense_as_a_whole():
+    matrix = scipy.sparse.random_array((100_000, 500), density=0.002, format="csr", random_state=0)
+    cost(X, X[:1])
+    tracemalloc.start()
+    found = lloyd(matrix, np.zeros((1, 500)), max_iter=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(found.centers[0], matrix.mean(axis=0))
+    assert peak < 100_000 * 500 * 8 / 2

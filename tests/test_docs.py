@@ -13,7 +13,7 @@ PRINTS = {
     "colour_quantisation": "Wrote runs/china-32.png",
     "distributed_cluster": "Identical centres: True",
     "from_scikit_learn": "First labels",
-    "larger_than_memory": "[200000 200000",
+    "larger_than_memory": "200000 200000 200000",
     "masked_image": "have the label -1",
 }
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -18,7 +18,7 @@ from mskm_dask._passes.scan import Columns, columns
 from mskm_dask._passes.swaps import addition_costs
 from mskm_dask._types import Array
 
-_MAX_SAMPLE = 1000
+_MAX_SAMPLE, _MAX_RADII = 1000, 32
 
 Swap = tuple[Array, Array]  # the centres that stay, and the drawn points that come in
 
@@ -46,6 +46,14 @@ class Grid:
         """Tuples α₀ … αₛ up to a common factor, that is, with 1 as their largest."""
         return int((self.n_powers + 1) ** (s + 1) - self.n_powers ** (s + 1))
 
+    def fits(self, k: int, p: int, budget: int) -> bool:
+        """Whether all combinations of candidates, for all swaps of s = 1 … p centres, are within the budget."""
+        counts = (
+            math.comb(k, s) * math.comb(p, s) * (self.n_radii * self.n_mixtures(s) + 1) ** s
+            for s in range(1, min(p, k) + 1)
+        )
+        return all(total <= budget for total in itertools.accumulate(counts))
+
     def radii(self, most: int) -> Array:
         exponents = np.linspace(0, self.n_radii - 1, min(most, self.n_radii)).round()
         return np.asarray(self.smallest * (1 + self.epsilon) ** exponents)
@@ -69,18 +77,16 @@ def approx_centers(points: Points, track: Track, p: int, n_steps: int, epsilon: 
     for step in track.steps(n_steps):
         centers, k = track.centers, len(track.centers)
         drawn = with_draws(points, centers, subkey(key, step), p)[k:]
-        best = centers, track.cost
+        found = [(centers, track.cost)]
         if len(drawn):
             grid = Grid.spanning(extent, points, track.cost, epsilon)
-            size = sum(
-                math.comb(k, s) * math.comb(p, s) * (grid.n_radii * grid.n_mixtures(s) + 1) ** s
-                for s in range(1, min(p, k, 8) + 1)
-            )
-            swaps = _all_swaps(centers, drawn) if size <= budget else _likely_swaps(points, centers, drawn)
-            share = None if size <= budget else budget // len(swaps)
-            for i, swap in enumerate(swaps):
-                best = min(best, _refine(points, swap, grid, share, subkey(key, step, i)), key=lambda found: found[1])
-        track.offer(*best)
+            if grid.fits(k, p, budget):
+                swaps, choose, share = _all_swaps(centers, drawn), _best_combination, budget
+            else:
+                swaps = _likely_swaps(points, centers, drawn)
+                choose, share = _best_in_turn, budget // len(swaps)
+            found += [choose(points, swap, grid, share, subkey(key, step, i)) for i, swap in enumerate(swaps)]
+        track.offer(*min(found, key=lambda pair: pair[1]))
 
 
 def _all_swaps(centers: Array, drawn: Array) -> list[Swap]:
@@ -100,28 +106,30 @@ def _likely_swaps(points: Points, centers: Array, drawn: Array) -> list[Swap]:
     return swaps if old.all() else [*swaps, (kept[old], kept[~old])]
 
 
-def _refine(points: Points, swap: Swap, grid: Grid, budget: int | None, key: int) -> tuple[Array, float]:
-    """APX-centers for one swap, and the best of its candidates. With no budget, all their combinations."""
-    staying, drawn = swap
-    s, each = len(drawn), 2**62 if budget is None else max(2, budget // len(drawn))
-    radii, size = (
-        grid.radii(min(each - 1, 2**62 if budget is None else 32)),
-        min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE),
-    )
-    means, pools = nice_means(points, np.concatenate(swap), drawn, radii, grid.epsilon, size, key), []
-    for i in range(s):
-        alphas = grid.mixtures(s, (each - 1) // max(1, len(means[i])), i, subkey(key, "mixtures", i))
+def _candidates(points: Points, swap: Swap, grid: Grid, most: int, n_radii: int, key: int) -> list[Array]:
+    """APX-centers: for each drawn point, up to `most` places for its centre, starting with the point itself."""
+    drawn, size = swap[1], min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE)
+    radii, pools = grid.radii(min(n_radii, most - 1)), []
+    for i, means in enumerate(nice_means(points, np.concatenate(swap), drawn, radii, grid.epsilon, size, key)):
+        alphas = grid.mixtures(len(drawn), (most - 1) // max(1, len(means)), i, subkey(key, "mixtures", i))
         alphas = alphas / alphas.sum(axis=1, keepdims=True)
-        pools.append(
-            np.concatenate([drawn[i : i + 1], *(alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means[i])])
-        )
-    if budget is None:
-        edges = np.cumsum([0, *map(len, pools)])
-        candidates, choices = (np.concatenate(pools), np.array(list(itertools.product(*map(range, edges, edges[1:])))))
-        costs = addition_costs(points, staying, candidates, choices)
-        return np.concatenate([staying, candidates[choices[costs.argmin()]]]), float(costs.min())
-    chosen = drawn.copy()
-    for i, pool in enumerate(pools):  # one centre at a time, with the others fixed
+        mixed = (alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means)
+        pools.append(np.concatenate([drawn[i : i + 1], *mixed]))
+    return pools
+
+
+def _best_combination(points: Points, swap: Swap, grid: Grid, budget: int, key: int) -> tuple[Array, float]:
+    pools = _candidates(points, swap, grid, budget, grid.n_radii, key)
+    candidates, edges = np.concatenate(pools), np.cumsum([0, *map(len, pools)])
+    choices = np.array(list(itertools.product(*map(range, edges, edges[1:]))))
+    costs = addition_costs(points, swap[0], candidates, choices)
+    return np.concatenate([swap[0], candidates[choices[costs.argmin()]]]), float(costs.min())
+
+
+def _best_in_turn(points: Points, swap: Swap, grid: Grid, budget: int, key: int) -> tuple[Array, float]:
+    """One new centre at a time, with the others fixed."""
+    staying, chosen = swap[0], swap[1].copy()
+    for i, pool in enumerate(_candidates(points, swap, grid, max(2, budget // len(chosen)), _MAX_RADII, key)):
         costs = addition_costs(points, np.concatenate([staying, np.delete(chosen, i, axis=0)]), pool)
         chosen[i] = pool[costs.argmin()]
     return np.concatenate([staying, chosen]), float(costs.min())

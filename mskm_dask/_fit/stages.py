@@ -16,7 +16,8 @@ from mskm_dask._algorithms.lloyd import Rule, lloyd_together
 from mskm_dask._algorithms.lookahead import MOMENTUM
 from mskm_dask._algorithms.sample import Sample, draw_sample, pilot_size
 from mskm_dask._algorithms.track import Track
-from mskm_dask._fit.settings import Plan, Settings
+from mskm_dask._fit.plan import Plan
+from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
 from mskm_dask._io.checkpoint import Checkpoint
 from mskm_dask._io.model import Model, Stage

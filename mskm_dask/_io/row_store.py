@@ -21,7 +21,8 @@ _CHUNK_BYTES = 4 * 2**20
 
 def id_values(ids: Any) -> Array:
     """Integer ids stay integers; all others become text."""
-    ids = ids if isinstance(ids, pa.Array | pa.ChunkedArray) else pa.array(ids, from_pandas=True)
+    if isinstance(ids, np.ndarray):
+        ids = pa.array(ids.astype(object) if ids.dtype.kind == "T" else ids, from_pandas=True)
     if pa.types.is_integer(ids.type) and not ids.null_count:
         return np.asarray(ids).astype(np.uint64 if ids.type == pa.uint64() else np.int64)
     return np.asarray(ids.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False), np.dtypes.StringDType())

@@ -120,4 +120,5 @@ def _farthest(centers: Array, size: int, chunk: Chunk, affine: Array) -> Arrival
 
 def farthest(points: Points, centers: Array, size: int) -> Arrivals:
     """Up to `size` rows that have cost, the farthest from its centre first."""
-    return points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size)).first(size)
+    found: Arrivals = points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size))
+    return found.first(size)

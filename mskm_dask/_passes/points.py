@@ -154,6 +154,8 @@ class SourcePoints(Points):
     def fits(self) -> bool:
         """Whether the data can be kept. Views cost nothing; the driver's rows go to a cluster only once."""
         source, rows = self.source, self.source.rows
+        if hasattr(rows, "toarray") and self.nbytes > _GROUP_BYTES:
+            return False  # sparse rows are at hand already, and may be a thousand times larger when dense
         views = type(rows) is np.ndarray and rows.dtype == source.dtype and rows.flags.c_contiguous and not self.omit
         return (source.in_memory if self.scheduler.client else views) or self.nbytes <= self.scheduler.budget()
 

@@ -92,8 +92,8 @@ def _merge(size: int, parts: Sequence[Scan]) -> Scan:
     counts, weighted, unweighted, digests, samples = zip(*parts, strict=True)
     return Scan(
         sum(counts),
-        functools.reduce(_merge_columns, weighted),
-        functools.reduce(_merge_columns, unweighted),
+        _merge_all(weighted),
+        _merge_all(unweighted),
         sum(digests) % 2**64,
         merge_earliest(size, samples),
     )
@@ -119,10 +119,14 @@ def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sampl
     return found._replace(sample=found.sample.first(sample_size))
 
 
+def _merge_all(parts: Sequence[Columns]) -> Columns:
+    return functools.reduce(_merge_columns, parts)
+
+
 def _weighted_columns(chunk: Chunk, affine: Array) -> Columns:
     return _columns(chunk.rows, chunk.weights)
 
 
 def columns(points: Points) -> Columns:
     """Statistics alone, in the data's own units."""
-    return points.reduce("scan", _weighted_columns, functools.partial(functools.reduce, _merge_columns))
+    return points.reduce("scan", _weighted_columns, _merge_all)
