@@ -85,6 +85,9 @@ def scheduler(compute: Compute, report: str | None = None) -> Iterator[None]:
             stack.enter_context(performance_report(report))
         try:
             yield
+        except KeyboardInterrupt:
+            logging.disable()  # the tasks that are cut off would each log a traceback
+            raise
         except KilledWorker as error:
             raise InputError(f"Workers keep dying, most often for lack of memory: {error}") from None
         except (CancelledError, CommClosedError) as error:

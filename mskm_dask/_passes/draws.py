@@ -79,9 +79,8 @@ def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: 
 
 def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon: float = np.inf) -> Arrivals:
     """Up to `size` distinct rows. A row of rate zero never arrives."""
-    return points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size)).first(
-        size
-    )
+    found: Arrivals = points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size))
+    return found.first(size)
 
 
 def weight_rate(chunk: Chunk, affine: Array) -> Array:
