@@ -136,6 +136,7 @@ def plot(results, path):
         panel.axhline(0, color="grey", linewidth=0.6)
         panel.set(title=case, xscale="log", xlabel="seconds", ylabel="cost above ten restarts, %")
         panel.set_yscale("symlog", linthresh=1)
+        panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set_ylim(min(-1, 1.5 * min(y for _, y in spots.values())), 1.5 * max(y for _, y in spots.values()))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
