@@ -42,6 +42,16 @@ def _hush_failed_tasks() -> None:
     logging.getLogger("distributed.worker").addFilter(lambda record: "Compute Failed" not in str(record.msg))
 
 
+@contextlib.contextmanager
+def _quiet_shutdown(client: Client) -> Iterator[None]:
+    """A worker logs a traceback if the cluster is closed in the middle of its heartbeat."""
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError, RuntimeError, CancelledError):
+            client.run(logging.disable, on_error="ignore")
+
+
 def _connect(compute: Compute) -> Client:
     file = compute.scheduler_file or (compute.scheduler if compute.scheduler.endswith(".json") else None)
     if file and not Path(file).is_file():  # the client would wait for it for ever
@@ -80,6 +90,7 @@ def scheduler(compute: Compute, report: str | None = None) -> Iterator[None]:
         _await_worker(client, compute.wait_seconds)
         if own:
             client.run(_hush_failed_tasks)
+            stack.enter_context(_quiet_shutdown(client))
         if report:
             Path(report).parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(performance_report(report))

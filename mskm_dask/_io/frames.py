@@ -62,7 +62,7 @@ def _lazy(frame: Any, columns: list[int], lengths: tuple[int, ...], options: Rea
 
 def from_frame(frame: Any, options: ReadOptions) -> Source:
     eager = isinstance(frame, pd.DataFrame)
-    head = frame if eager else frame.head(2000, npartitions=1, compute=False).compute()
+    head = frame if eager else frame.partitions[0].compute().head(2000)
     names = distinct([str(name) for name in frame.columns])
     columns = [head.iloc[:, j] for j in range(len(names))]
     unfit = {j: "text or dates" for j, column in enumerate(columns) if not _is_numeric(column)}
