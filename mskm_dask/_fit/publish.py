@@ -21,7 +21,7 @@ class Output:
 
 def write_runs(
     outputs: list[Output], labels: Any, names: RowNames, *, report: bool = True, exports: Sequence[str] = ()
-) -> Stage:
+) -> None:
     """Fill the folders, in one pass over the data. `labels` has a column for each output.
 
     A folder that holds others must come after them, since its summary lists its contents.
@@ -43,4 +43,3 @@ def write_runs(
             page = render(model, sizes, label_store.thumbnail(store), output.details)
             (output.folder / run_folder.REPORT).write_text(page, encoding="utf-8", errors="replace")
         run_folder.write_summary(output.folder, model, **output.details)
-    return stage

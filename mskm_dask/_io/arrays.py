@@ -119,12 +119,12 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
     """Apply the column options to a source that is already an array of numbers."""
     if not options.touches_columns:
         return source
-    rows, markers = source.rows, options.missing_numbers
+    rows = source.rows
     names = source.feature_names or default_names(source.n_features)
     if options.id_column is not None and options.id_column == source.id_name:
         options = dataclasses.replace(options, id_column=None)
     chosen = select(source.name, names, {}, options, named=source.feature_names is not None)
-    if chosen.features == list(range(len(names))) and not markers:
+    if chosen.features == list(range(len(names))) and not options.missing_numbers:
         return source
     if scipy.sparse.issparse(rows):
         raise InputError(f"{source.name}: choose the columns of a sparse matrix before passing it.")
