@@ -77,20 +77,19 @@ _fill_scaled = tile_filler(scaled_octet, TILE64)
 
 
 @inline
+def add_square(x: Any, y: Any, squares: Any) -> Any:
+    difference = sub(x, y)
+    return fma(difference, difference, squares)
+
+
+@inline
 def row_distance(rows: Array, affine: Array, i: int, centers: Array, c: int) -> Any:
     """The squared distance from one row to one centre."""
     width = centers.shape[1]
     squares = like(load8(affine, 0), 0)
     for j in range(0, width, 8):
-        difference = sub(scaled_octet(rows, affine, i, j), load8(centers, c * width + j))
-        squares = fma(difference, difference, squares)
+        squares = add_square(scaled_octet(rows, affine, i, j), load8(centers, c * width + j), squares)
     return total(squares)
-
-
-@inline
-def _add_square(x: Any, coordinate: float, squares: Any) -> Any:
-    difference = sub(x, like(x, coordinate))
-    return fma(difference, difference, squares)
 
 
 @inline
@@ -105,8 +104,8 @@ def tile_distances(rows: Array, affine: Array, first: int, centers: Array, tile:
         to_a = to_b = to_c = to_d = like(load(tile, 0), 0)
         for j in range(rows.shape[1]):
             x = load(tile, j * TILE64)
-            to_a, to_b = _add_square(x, centers[a, j], to_a), _add_square(x, centers[b, j], to_b)
-            to_c, to_d = _add_square(x, centers[c, j], to_c), _add_square(x, centers[d, j], to_d)
+            to_a, to_b = add_square(x, like(x, centers[a, j]), to_a), add_square(x, like(x, centers[b, j]), to_b)
+            to_c, to_d = add_square(x, like(x, centers[c, j]), to_c), add_square(x, like(x, centers[d, j]), to_d)
         store(out, a * TILE64, to_a)
         store(out, b * TILE64, to_b)
         store(out, c * TILE64, to_c)
