@@ -1,19 +1,23 @@
 """Lloyd's algorithm."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._passes.assignment import Clusters, assign_each
+from mskm_dask._passes.assignment import Clusters, assign, assign_each
 from mskm_dask._passes.draws import farthest
 from mskm_dask._passes.points import Points
+from mskm_dask._passes.shortlists import Shortlists
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
 _HOPE = 10  # a run may yet gain this many times its last gain
+
+Run = Generator[Array, Clusters, Clusters]
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Rule:
     rival: float = math.inf  # give up once this cost is out of reach
 
 
-def iterate(points: Points, track: Track, rule: Rule) -> Generator[Array, Clusters, Clusters]:
+def _iterate(points: Points, track: Track, rule: Rule) -> Run:
     """Yields centres and is sent their clusters, so that several runs can share their passes."""
     clusters = yield track.centers
     if not track.history:
@@ -72,12 +76,10 @@ def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
     return moved.astype(centers.dtype, copy=False)
 
 
-def lloyd_together(points: Points, tracks: list[Track], rule: Rule) -> list[Clusters]:
-    """Advance every track to its end, with one pass for each round of iterations."""
-    runs = [iterate(points, track, rule) for track in tracks]
+def _drive(runs: list[Run], one_pass: Callable[[list[Array]], list[Clusters]]) -> list[Clusters]:
     waiting, results = {i: next(run) for i, run in enumerate(runs)}, {}
     while waiting:
-        for i, clusters in zip(list(waiting), assign_each(points, list(waiting.values())), strict=True):
+        for i, clusters in zip(list(waiting), one_pass(list(waiting.values())), strict=True):
             try:
                 waiting[i] = runs[i].send(clusters)
             except StopIteration as stop:
@@ -86,5 +88,19 @@ def lloyd_together(points: Points, tracks: list[Track], rule: Rule) -> list[Clus
     return [results[i] for i in range(len(runs))]
 
 
+def lloyd_together(points: Points, tracks: list[Track], rule: Rule) -> list[Clusters]:
+    """Advance every track to its end, with one pass for each round of iterations."""
+    return _drive([_iterate(points, track, rule) for track in tracks], partial(assign_each, points))
+
+
 def lloyd(points: Points, track: Track, rule: Rule) -> Clusters:
     return lloyd_together(points, [track], rule)[0]
+
+
+def quick_lloyd(points: Points, track: Track, rule: Rule, *, exact: bool) -> Clusters:
+    """Lloyd on shortlists, where they pay. If `exact`, so are the clusters returned; the history may not be."""
+    if not Shortlists.suit(points, len(track.centers)):
+        return lloyd(points, track, rule)
+    lists = Shortlists(points)
+    (clusters,) = _drive([_iterate(points, track, rule)], lambda solutions: [lists.assign(solutions[0])])
+    return assign(points, track.centers) if exact and not lists.exact else clusters

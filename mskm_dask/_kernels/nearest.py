@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
+from mskm_dask._kernels.shortlists import clear_ranks, nearest_listed, rank, rank_best_of_four, store_lists
 from mskm_dask._kernels.simd import (
     TILE32,
     TILE64,
@@ -54,15 +55,13 @@ _fill_centred = tile_filler(_centred_octet, TILE32)
 
 
 @inline
-def _choose_frame(rows: Array, affine: Array, frame: Array) -> None:
-    """An affine map like the scaling, but to an origin that a few far rows cannot drag away."""
-    n = len(rows)
-    for j in range(rows.shape[1]):
-        a = b = c = 0.0
-        for i in range(0, 12, 3):
-            a, b, c = a + rows[i * n // 12, j], b + rows[(i + 1) * n // 12, j], c + rows[(i + 2) * n // 12, j]
-        frame[0, j] = max(min(a, b), min(max(a, b), c)) / 4
-        frame[1, j] = affine[1, j]
+def _middle(values: Array, j: int) -> float:
+    """A value amid column j that a few far lines cannot drag away."""
+    n = len(values)
+    a = b = c = 0.0
+    for i in range(0, 12, 3):
+        a, b, c = a + values[i * n // 12, j], b + values[(i + 1) * n // 12, j], c + values[(i + 2) * n // 12, j]
+    return max(min(a, b), min(max(a, b), c)) / 4
 
 
 @inline
@@ -81,11 +80,13 @@ def _scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, n
 
 
 @inline
-def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array) -> None:
-    """Label a tile's rows, with −1 where rounding could have changed the answer."""
+def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array, ranks: Array | None) -> None:
+    """Label a tile's rows, with −1 where rounding could have changed the answer. Fill `ranks` if given."""
     k, d = slopes.shape
     label = length = like(load(tile, 0), 0)
     best = second = like(label, np.inf)
+    if ranks is not None:
+        clear_ranks(ranks)
     for c in range(0, k - 3, 4):
         s0, s1 = like(best, norms[c]), like(best, norms[c + 1])
         s2, s3 = like(best, norms[c + 2]), like(best, norms[c + 3])
@@ -97,11 +98,15 @@ def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array
         best, second, label = keep_two_nearest(s1, c + 1, best, second, label)
         best, second, label = keep_two_nearest(s2, c + 2, best, second, label)
         best, second, label = keep_two_nearest(s3, c + 3, best, second, label)
+        if ranks is not None:
+            rank_best_of_four(s0, s1, s2, s3, c, ranks)
     for c in range(k - k % 4, k):
         s0 = like(best, norms[c])
         for j in range(d):
             s0 = fma(load(tile, j * TILE32), like(best, slopes[c, j]), s0)
         best, second, label = keep_two_nearest(s0, c, best, second, label)
+        if ranks is not None:
+            rank(s0, like(s0, c), ranks)
     for j in range(d):
         x = load(tile, j * TILE32)
         length = fma(x, x, length)
@@ -134,6 +139,22 @@ def _exact_labels(
         two_nearest(distances, len(centers), like(load(tile, 0), np.inf), tile)
         for r in range(TILE64):
             out[part + r] = np.int32(tile[2 * TILE64 + r])
+
+
+@inline
+def _resolve_doubts(
+    rows: Array, affine: Array, first: int, count: int, centers: Array, guesses: Array, spare: Any, nearest: Array
+) -> None:
+    doubtful = 0
+    for r in range(TILE32):
+        nearest[r] = np.int32(guesses[r])
+        doubtful += nearest[r] < 0
+    if doubtful > TILE32 // 8:
+        _exact_labels(rows, affine, first, centers, spare, nearest)
+    elif doubtful:
+        for r in range(count):
+            if nearest[r] < 0:
+                nearest[r] = _exact_label(rows, affine, first + r, centers)
 
 
 @inline
@@ -173,17 +194,26 @@ def _add_rows(
 
 @kernel
 def assign(
-    rows: Array, weights: Array, affine: Array, centers: Array, totals: Array, labels: Array, distances: Array
+    rows: Array,
+    weights: Array,
+    affine: Array,
+    centers: Array,
+    totals: Array,
+    labels: Array,
+    distances: Array,
+    lists: Array | None,
+    ranks: Array | None,
 ) -> None:
     """Assign rows to centres. Empty `weights` mean ones. Either `totals`, or `labels` and `distances`, are empty.
 
     A centre's line of `totals` gets the weighted sum of its rows' differences from it, then WEIGHT and COST.
+    With `ranks`, each row's shortlist is written to `lists`. With `lists` alone, a row keeps to its list.
     """
     n, d = rows.shape
     k, width = centers.shape
     if n == 0:
         return
-    frame = np.zeros((2, width), rows.dtype)
+    frame = np.zeros((2, width), rows.dtype)  # an affine map like the scaling, but to an origin amid the rows
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
     spare = scratch(width * TILE64, np.float64), scratch(k * TILE64, np.float64)
@@ -193,22 +223,21 @@ def assign(
     for c in range(k):
         for j in range(stride):
             lines[c * stride + j] = centers[c, j] if j < width else 0.0
-    _choose_frame(rows, affine, frame)
+    for j in range(d):  # lists are ranked by rounded scores, which must not depend on the chunks
+        frame[0, j] = _middle(rows, j) if lists is None else affine[0, j] + _middle(centers, j) / affine[1, j]
+        frame[1, j] = affine[1, j]
     slack = _UNDERFLOW if _scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
     for first in range(0, n, TILE32):
         count = min(TILE32, n - first)
-        _fill_centred(rows, frame, first, tile)
-        _guess(tile, slopes, norms, slack, guesses)
-        doubtful = 0
-        for r in range(TILE32):
-            nearest[r] = np.int32(guesses[r])
-            doubtful += nearest[r] < 0
-        if doubtful > TILE32 // 8:
-            _exact_labels(rows, affine, first, centers, spare, nearest)
-        elif doubtful:
+        if lists is not None and ranks is None:
             for r in range(count):
-                if nearest[r] < 0:
-                    nearest[r] = _exact_label(rows, affine, first + r, centers)
+                nearest[r] = nearest_listed(rows, affine, first + r, centers, lists)
+        else:
+            _fill_centred(rows, frame, first, tile)
+            _guess(tile, slopes, norms, slack, guesses, ranks)
+            _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
+            if lists is not None and ranks is not None:
+                store_lists(ranks, nearest, first, count, lists)
         for r in range(count if len(weights) else 0):
             mass[r] = weights[np.uint64(first + r)]
         for r in range(count if len(labels) else 0):

@@ -1,5 +1,6 @@
 """Passes that put each row with its nearest centre."""
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Clusters(NamedTuple):
 def nearest(chunk: Chunk, affine: Array, centers: Array) -> tuple[Array, Array]:
     """Each row's label and squared distance."""
     labels, distances = np.empty(len(chunk.rows), np.int32), np.empty(len(chunk.rows))
-    kernels.assign(chunk.rows, chunk.weights, affine, padded(centers), _NO_TOTALS, labels, distances)
+    kernels.assign(chunk.rows, chunk.weights, affine, padded(centers), _NO_TOTALS, labels, distances, None, None)
     return labels, distances
 
 
@@ -35,23 +36,30 @@ def nearest_of(rows: Array, centers: Array) -> Array:
     return nearest(Chunk(rows), padded(np.repeat([[0], [1]], rows.shape[1], axis=1)), centers)[0]
 
 
+def chunk_totals(
+    chunk: Chunk, affine: Array, centers: Array, lists: Array | None = None, ranks: Array | None = None
+) -> Array:
+    centers = padded(centers)
+    totals = np.zeros((len(centers), centers.shape[1] + 2))
+    kernels.assign(chunk.rows, chunk.weights, affine, centers, totals, _NO_LABELS, _NO_DISTANCES, lists, ranks)
+    return totals
+
+
+def clusters_from(totals: Array, points: Points) -> Clusters:
+    costs = totals[:, kernels.COST]
+    return Clusters(totals[:, : points.n_features], totals[:, kernels.WEIGHT], costs, float(costs.sum()))
+
+
 def _totals(solutions: list[Array], chunk: Chunk, affine: Array) -> Array:
-    parts = []
-    for centers in map(padded, solutions):
-        parts.append(np.zeros((len(centers), centers.shape[1] + 2)))
-        kernels.assign(chunk.rows, chunk.weights, affine, centers, parts[-1], _NO_LABELS, _NO_DISTANCES)
+    parts = [chunk_totals(chunk, affine, centers) for centers in solutions]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def assign_each(points: Points, solutions: list[Array]) -> list[Clusters]:
     """The clusters of several sets of centres, in one pass."""
     totals = points.total("assign", partial(_totals, solutions))
-    results, at = [], 0
-    for centers in solutions:
-        part, at = totals[at : at + len(centers)], at + len(centers)
-        weights, costs = part[:, kernels.WEIGHT], part[:, kernels.COST]
-        results.append(Clusters(part[:, : points.n_features], weights, costs, float(costs.sum())))
-    return results
+    edges = itertools.accumulate(map(len, solutions), initial=0)
+    return [clusters_from(totals[start:stop], points) for start, stop in itertools.pairwise(edges)]
 
 
 def assign(points: Points, centers: Array) -> Clusters:

@@ -11,7 +11,7 @@ from dask.base import get_scheduler
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, span
+from distributed import Client, get_worker, span
 from distributed.system import MEMORY_LIMIT
 
 from mskm_dask._errors import InputError
@@ -32,17 +32,27 @@ def _configured_limit() -> int | None:
     return size
 
 
+def _inside_a_task() -> bool:
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 class Scheduler:
     """The active client if there is one, else Dask's configured scheduler, else its threads."""
 
     def __init__(self, *, local: bool = False) -> None:
         """If `local`, the work stays in this process whatever is configured."""
         configured = get_scheduler()
+        self.local = local
         self._serial = configured is get_sync
         self._get: Callable[..., Any] = dask.threaded.get if local or configured is None else configured
         owner = getattr(self._get, "__self__", None)
         self.client: Client | None = owner if isinstance(owner, Client) else None
         self.in_process = self._get is dask.threaded.get
+        self._last_pass: Any = None
 
     def threads(self) -> int:
         if self.client:
@@ -51,9 +61,21 @@ class Scheduler:
 
     def run(self, graph: dict[Any, Any], keys: list[Any], task_bytes: int = 0) -> Any:
         """Compute keys, with no more threads than the memory limit has room for tasks of that size."""
+        if self.client and not _inside_a_task():  # there, only a plain `get` frees the thread while it waits
+            return self._run_and_hold(self.client, graph, keys)
         if task_bytes and self.in_process and (room := max(2, self.budget() // task_bytes)) < self.threads():
             return self._get(graph, keys, num_workers=room)
         return self._get(graph, keys)
+
+    def _run_and_hold(self, client: Client, graph: dict[Any, Any], keys: list[Any]) -> Any:
+        """A client sends at most every 10 ms, so a pass is released after the next is sent, and not just before."""
+        self._last_pass = client.get(graph, keys, sync=False)
+        try:
+            return client.gather(self._last_pass)
+        except BaseException:
+            for future in self._last_pass:
+                future.release()
+            raise
 
     def budget(self) -> int:
         """The bytes of data that may be kept in memory."""
