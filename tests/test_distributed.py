@@ -66,6 +66,10 @@ def test_tasks_are_named_and_stages_are_spans(client):
     assert {("scale",), ("seed",), ("search",), ("lloyd",)} <= set(spans)
 
 
+def test_fits_inside_tasks_do_not_block_the_workers(client, data):
+    assert [future.result(120) for future in client.map(answer, [data] * 2, pure=False)] == [answer(data)] * 2
+
+
 def test_a_store_that_workers_cannot_see_is_named(client, data):
     with pytest.raises(ValueError, match=r"x\.zarr cannot be seen"):
         cost(zarr.open("x.zarr", mode="r"), np.zeros((1, 4)))  # relative to a folder that the workers are not in

@@ -35,9 +35,12 @@ class Group(NamedTuple):
     chunks: Any
 
 
-def _runs(n_chunks: int, nbytes: int, threads: int) -> list[range]:
+def _runs(n_chunks: int, nbytes: int, scheduler: Scheduler) -> list[range]:
     """Chunks in memory are quick, so a task takes several. Each thread gets the same number of tasks."""
-    count = min(n_chunks, threads * (1 + nbytes // (threads * _GROUP_BYTES)))
+    threads, most = scheduler.threads(), _GROUP_BYTES
+    if scheduler.client:  # there a task costs milliseconds; but a group must be small enough to move or spill
+        most = max(most, scheduler.budget() // (4 * threads))
+    count = min(n_chunks, threads * (1 + nbytes // (threads * most)))
     return [range(n_chunks * i // count, n_chunks * (i + 1) // count) for i in range(count)]
 
 
@@ -51,9 +54,8 @@ def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
     return merge(itertools.chain(*parts))
 
 
-def _map_group(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk]) -> Array:
-    parts = [on_chunk(chunk, affine) for chunk in chunks]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _map_chunk(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk], index: int) -> Array:
+    return on_chunk(chunks[index], affine)
 
 
 def _add_up(parts: Sequence[Array]) -> Array:
@@ -87,7 +89,7 @@ class Points:
     @staticmethod
     def on_driver(chunks: list[Chunk], scaling: Scaling) -> "Points":
         scheduler = Scheduler(local=True)
-        runs = _runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler.threads())
+        runs = _runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler)
         groups = [Group(run, chunks[run.start : run.stop]) for run in runs]
         return Points(groups, sum(chunk.size for chunk in chunks), scaling, scheduler)
 
@@ -163,7 +165,7 @@ class SourcePoints(Points):
         if not self.fits():
             return self
         tasks, name = self.blocks.tasks, f"load-{uuid.uuid4().hex}"
-        runs = _runs(len(tasks), self.nbytes, self.scheduler.threads())
+        runs = _runs(len(tasks), self.nbytes, self.scheduler)
         graph = {(name, i): Task((name, i), list, List(*tasks[run.start : run.stop])) for i, run in enumerate(runs)}
         if client := self.scheduler.client:
             # Tasks and not `scatter`, so that the scheduler can restore what a lost worker held.
@@ -198,10 +200,12 @@ class SourcePoints(Points):
         dtype: Any,
         columns: tuple[int, ...],
     ) -> da.Array:
-        name, zeros, spans = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns), self.blocks.spans
-        work = functools.partial(_map_group, on_chunk, self._affine)
-        graph = {(name, i, *zeros): Task((name, i, *zeros), work, group.chunks) for i, group in enumerate(groups)}
-        lengths = tuple(spans[group.indices[-1]][1] - spans[group.indices[0]][0] for group in groups)
-        return da.Array(
-            base | graph, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype)
-        )
+        """A task for each chunk and not for each group, since results by row can be far larger than the rows."""
+        name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
+        work, graph = functools.partial(_map_chunk, on_chunk, self._affine), dict(base)
+        for indices, chunks in groups:
+            for place, i in enumerate(indices):
+                inputs = ([chunks[place]], 0) if isinstance(chunks, list) else (chunks, place)
+                graph[name, i, *zeros] = Task((name, i, *zeros), work, *inputs)
+        lengths = tuple(stop - start for start, stop in self.blocks.spans)
+        return da.Array(graph, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))
