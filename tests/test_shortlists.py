@@ -26,8 +26,19 @@ def test_a_renewal_is_exact_and_later_passes_keep_to_the_lists(n, d, k, offset, 
     assert lists.assign(centers).cost == pytest.approx(oracle.cost(X, centers, weights), rel=1e-12, abs=0)
     assert lists.exact
     moved = centers + scale * rng.normal(size=centers.shape)
-    listed = np.take_along_axis(oracle.squared(X, moved), lists._lists[0], axis=1)
-    assert lists.assign(moved).cost == pytest.approx(weights @ listed.min(axis=1), rel=1e-12, abs=0)
+    distances, stored = oracle.squared(X, moved), lists._lists[0]
+    least = distances.min(axis=1)
+    listed = np.where(stored[:, 0] < 0, least, np.take_along_axis(distances, stored, axis=1).min(axis=1))
+    assert lists.assign(moved).cost == pytest.approx(weights @ listed, rel=1e-12, abs=0)
+    assert not lists.exact
+
+
+def test_rows_that_float32_cannot_rank_see_every_centre():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 3)) + rng.choice([-1e7, 1e7], (2000, 1))
+    lists = shortlists.Shortlists(Points.of_rows(X, np.ones(2000), Scaling.identity(3)))
+    lists.assign(X[:60])
+    assert lists.assign(X[:60] + 0.5).cost == pytest.approx(oracle.cost(X, X[:60] + 0.5), rel=1e-12)
     assert not lists.exact
 
 

@@ -138,7 +138,8 @@ def _exact_labels(
         tile_distances(rows, affine, first + part, centers, tile, distances)
         two_nearest(distances, len(centers), like(load(tile, 0), np.inf), tile)
         for r in range(TILE64):
-            out[part + r] = np.int32(tile[2 * TILE64 + r])
+            if out[part + r] < 0:
+                out[part + r] = np.int32(tile[2 * TILE64 + r])
 
 
 @inline
@@ -217,6 +218,7 @@ def assign(
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
     spare = scratch(width * TILE64, np.float64), scratch(k * TILE64, np.float64)
+    store(guesses, 0, like(load(guesses, 0), 0))  # lists leave the lanes past the last row unset
     nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
     stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight
     lines = scratch(k * stride, np.float64)
@@ -231,13 +233,13 @@ def assign(
         count = min(TILE32, n - first)
         if lists is not None and ranks is None:
             for r in range(count):
-                nearest[r] = nearest_listed(rows, affine, first + r, centers, lists)
+                guesses[r] = nearest_listed(rows, affine, first + r, centers, lists)
         else:
             _fill_centred(rows, frame, first, tile)
             _guess(tile, slopes, norms, slack, guesses, ranks)
-            _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
             if lists is not None and ranks is not None:
-                store_lists(ranks, nearest, first, count, lists)
+                store_lists(ranks, guesses, first, count, lists)
+        _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
         for r in range(count if len(weights) else 0):
             mass[r] = weights[np.uint64(first + r)]
         for r in range(count if len(labels) else 0):

@@ -46,19 +46,21 @@ def rank_best_of_four(s0: Any, s1: Any, s2: Any, s3: Any, first: int, ranks: Arr
 
 
 @inline
-def store_lists(ranks: Array, nearest: Array, first: int, count: int, lists: Array) -> None:
-    """The scores are rough, so the first place goes to the centre that is proven nearest."""
+def store_lists(ranks: Array, guesses: Array, first: int, count: int, lists: Array) -> None:
+    """Where rounding left the nearest centre in doubt, the ranking is no better: that row's list starts with −1."""
     for r in range(count):
-        lists[first + r, 0] = nearest[r]
+        lists[first + r, 0] = np.int32(guesses[r])
         for place in range(1, PLACES):
             lists[first + r, place] = np.int32(ranks[place, 1, r])
 
 
 @inline
 def nearest_listed(rows: Array, affine: Array, i: int, centers: Array, lists: Array) -> Any:
-    """The nearest of row i's four centres, by exact distances."""
+    """The nearest of row i's four centres, by exact distances; −1 if it must be compared with all."""
     width = centers.shape[1]
     a, b, c, d = lists[i, 0], lists[i, 1], lists[i, 2], lists[i, 3]
+    if a < 0:
+        return a
     to_a = to_b = to_c = to_d = like(load8(affine, 0), 0)
     j = 0
     while j < width:

@@ -14,7 +14,8 @@ from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
-_MIN_CENTERS, _MIN_VALUES = 128, 8192  # of k and of k × d; below them a full pass is about as quick
+_MIN_CENTERS, _MIN_WORK = 128, 8192  # below either, a full pass is about as quick
+_COMPARISON = 16  # the work for each centre of a full pass, in features, beside that for its distance
 
 
 class Shortlists:
@@ -29,7 +30,7 @@ class Shortlists:
     @staticmethod
     def suit(points: Points, k: int) -> bool:
         """The lists are state for each row, which only the driver's bounded sample may have."""
-        return points.scheduler.local and k >= _MIN_CENTERS and k * points.n_features >= _MIN_VALUES
+        return points.scheduler.local and k >= _MIN_CENTERS and k * (points.n_features + _COMPARISON) >= _MIN_WORK
 
     def assign(self, centers: Array) -> Clusters:
         self.exact = self._passes >= self._due
