@@ -30,7 +30,7 @@ class Level:
     """The work to do on one size of sample. With no steps, that is Lloyd alone."""
 
     rows_per_cluster: int
-    share: float  # of the data, at most
+    share: float = 1  # of the data, at most
     max_steps: int = 0
     patience: int = 1  # steps in a row without progress that end the search
     sweeps: float = math.inf  # steps × sample rows may be this many times the data's rows, unless that is cheap
@@ -40,12 +40,16 @@ class Level:
 
 
 EFFORTS = {
-    "low": (Level(48, 1 / 16, 1, max_iter=6), Level(256, 1, max_iter=8)),
-    "normal": (Level(256, 1 / 16, 12, 4, 0.75), Level(1024, 1 / 4, 8, 4, 0.75, min_gain=1e-3), Level(4096, 1)),
+    "low": (Level(48, share=1 / 16, max_steps=1, max_iter=6), Level(256, max_iter=8)),
+    "normal": (
+        Level(256, share=1 / 16, max_steps=12, patience=4, sweeps=0.75),
+        Level(1024, share=1 / 4, max_steps=8, patience=4, sweeps=0.75, min_gain=1e-3),
+        Level(4096),
+    ),
     "high": (
-        Level(256, 1 / 16, 20, 8, 2, 0.9),
-        Level(1024, 1 / 4, 60, 20, 5, 0.9, 60, 1e-3),
-        Level(8192, 1, 10, 4, 5, 0.9, 60, 1e-3),
+        Level(256, share=1 / 16, max_steps=20, patience=8, sweeps=2, decay=0.9),
+        Level(2048, share=1 / 3, max_steps=60, patience=14, sweeps=5, decay=0.9, max_iter=100, min_gain=3e-4),
+        Level(8192, max_steps=10, patience=5, sweeps=5, decay=0.9, max_iter=100, min_gain=3e-4),
     ),
 }
 
