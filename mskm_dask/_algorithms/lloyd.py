@@ -27,6 +27,7 @@ class Rule:
     max_iter: int
     min_shift: float = 0.0  # stop after a step whose squared moves sum to no more: scikit-learn's `tol`
     min_gain: float = 0.0  # stop after a step that lowers the cost by less than this share
+    min_promise: float = 0.0  # stop before a later step if the moves alone, with no row changing sides, gain less
     momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
     rival: float = math.inf  # give up once this cost is out of reach
 
@@ -43,6 +44,8 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         promised = (before.weights @ shifts if before.weights.all() else math.inf) if shifts.any() else 0.0
         if promised <= _SETTLED * before.cost:
             track.record(centers, before.cost, last=True)
+            break
+        if len(track.history) > 1 and promised < rule.min_promise * before.cost:
             break
         if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
             moved = means + rule.momentum * (means - track.means)

@@ -29,6 +29,7 @@ from mskm_dask._passes.scan import scan
 
 _TIME_SHARES = {"search": 0.6, "lloyd": 1.0}  # of max_time; the refining stages may run up to 0.85
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
+_GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
 _PREVIEW_VALUES = 2**20
 
 
@@ -160,7 +161,11 @@ class Fit:
         if self.plan.sample_suffices and settings.tol >= 1e-4:
             rule = dataclasses.replace(rule, max_iter=min(settings.max_iter, _LAST_ITERATIONS[settings.effort]))
         # Look-ahead has left little to gain, and a pass may be a read of all the data.
-        return dataclasses.replace(rule, min_gain=settings.tol, momentum=0 if self.plan.gathers else MOMENTUM)
+        rule = dataclasses.replace(rule, min_gain=settings.tol)
+        if self.plan.gathers:
+            return rule
+        min_promise = 0 if settings.effort == "high" else settings.tol / _GAIN_OVER_PROMISE
+        return dataclasses.replace(rule, min_promise=min_promise, momentum=MOMENTUM)
 
     def _lloyd(self, starts: list[Start]) -> list[Clusters]:
         tracks = [self._follow(start.track, "lloyd") for start in starts if start.track]
