@@ -17,7 +17,7 @@ from mskm_dask._fit.settings import DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
 from mskm_dask._io import atomic
 from mskm_dask._io.model import Model, Stage
-from mskm_dask._io.opening import library_of, open_source, with_weights
+from mskm_dask._io.opening import library_of, open_for_caller
 from mskm_dask._io.options import ReadOptions
 from mskm_dask._io.source import RowNames
 from mskm_dask._passes import assignment
@@ -158,9 +158,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         checkpoint = None if self.checkpoint is None else Path(self.checkpoint)
         seed = 0 if checkpoint and self.random_state is None else check.seed_from(self.random_state)
         settings = Settings.checked(ks, seed, **{name: getattr(self, name) for name in DEFAULTS})
-        source = with_weights(open_source(X, ReadOptions(feature_dim=self.feature_dim)), sample_weight)
-        for notice in source.notices():
-            warnings.warn(notice, stacklevel=3)
+        source = open_for_caller(X, sample_weight, ReadOptions(feature_dim=self.feature_dim))
         fit = Fit(source, settings, _Printer(self.verbose), fingerprint=checkpoint is not None)
         return fit, fit.run(checkpoint)
 
@@ -192,12 +190,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _points(self, X: Any, sample_weight: Any = None) -> SourcePoints:
         check_is_fitted(self)
         model = self._fitted
-        if (
-            library_of(X) == "pandas"
-            and X.ndim == 2
-            and model.feature_names
-            and all(isinstance(n, str) for n in X.columns)
-        ):
+        is_frame = library_of(X) == "pandas" and X.ndim == 2
+        if is_frame and model.feature_names and all(isinstance(name, str) for name in X.columns):
             # scikit-learn refuses frames whose columns are renamed or reordered. Others may be in between.
             known = X.loc[:, X.columns.isin(model.feature_names)]
             validate_data(

@@ -13,7 +13,7 @@ from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
-from mskm_dask._io.opening import open_source, with_weights
+from mskm_dask._io.opening import open_for_caller, open_source
 from mskm_dask._io.options import USER_OPTIONS, ReadOptions
 from mskm_dask._io.source import Source
 from mskm_dask._passes.assignment import assign
@@ -47,10 +47,7 @@ def open_data(X: Any, **options: Any) -> Source:
 
 def _points(X: Any, sample_weight: Any, nan_policy: str) -> SourcePoints:
     omit = check.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    source = with_weights(open_source(X), sample_weight)
-    for notice in source.notices():
-        warnings.warn(notice, stacklevel=3)
-    return SourcePoints(source, omit=omit)
+    return SourcePoints(open_for_caller(X, sample_weight), omit=omit)
 
 
 def _start(points: SourcePoints, centers: Any) -> Array:

@@ -139,7 +139,8 @@ def export_run(arguments: Namespace) -> None:
 
 def ingest(arguments: Namespace) -> None:
     values = _apply_flags({"data": {"source": _source(arguments.input)}}, arguments, "id_column")
-    options, output = (validate(_Reading, values, "arguments").data.read_options(), Path(arguments.output).resolve())
+    options = validate(_Reading, values, "arguments").data.read_options()
+    output = Path(arguments.output).resolve()
     files = find_files(arguments.input, options)
     with terminal.reporting(computes=False) as display, atomic.exclusive(output):
         _check_output(output, arguments.overwrite, row_store.VERSION_KEY)

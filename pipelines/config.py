@@ -207,11 +207,8 @@ def assign(values: dict[str, Any], assignments: Sequence[str]) -> None:
         if not (key and equals):
             raise InputError(f"--set takes key=value, not {assignment!r}.")
         literal = len(text) == 1 and not text.isdigit()  # such as a delimiter, which YAML may take for syntax
-        put(
-            values,
-            key.strip(),
-            value := text if literal or text.startswith("*") else yaml_file.parse(text, f"--set {key}"),
-        )
+        value = text if literal or text.startswith("*") else yaml_file.parse(text, f"--set {key}")
+        put(values, key.strip(), value)
         if key in rivals and value is not None:
             put(values, rivals[key], None)
 

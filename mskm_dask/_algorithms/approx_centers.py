@@ -14,7 +14,7 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.nice import nice_means
 from mskm_dask._passes.points import Points
-from mskm_dask._passes.scan import Columns, columns
+from mskm_dask._passes.scan import ColumnStats, column_stats
 from mskm_dask._passes.swaps import addition_costs
 from mskm_dask._types import Array
 
@@ -32,7 +32,7 @@ class Grid:
     n_radii: int
 
     @classmethod
-    def spanning(cls, extent: Columns, points: Points, cost: float, epsilon: float) -> "Grid":
+    def spanning(cls, extent: ColumnStats, points: Points, cost: float, epsilon: float) -> "Grid":
         """From a radius far below that of today's clusters up to the diameter of the data."""
         smallest = epsilon**2 * math.sqrt(cost / extent.weight)
         diameter = max(float(np.linalg.norm((extent.high - extent.low) * points.scaling.factor)), smallest)
@@ -73,7 +73,7 @@ class Grid:
 
 
 def approx_centers(points: Points, track: Track, p: int, n_steps: int, epsilon: float, budget: int, key: int) -> None:
-    extent = columns(points)
+    extent = column_stats(points)
     for step in track.steps(n_steps):
         centers, k = track.centers, len(track.centers)
         drawn = with_draws(points, centers, subkey(key, step), p)[k:]

@@ -100,6 +100,7 @@ def _newcomers(points: Points, centers: Array, clusters: Clusters, p: int, key: 
 def _merge(centers: Array, clusters: Clusters, k: int) -> Array:
     """Remove centres greedily down to k. Unlike a plain removal, a merge foresees that the neighbour moves in."""
     weights = clusters.weights.copy()
-    means, alive = (padded(centers + clusters.pull / np.maximum(weights, 1e-300)[:, None]), np.ones(len(centers), bool))
+    means = padded(centers + clusters.pull / np.maximum(weights, 1e-300)[:, None])
+    alive = np.ones(len(centers), bool)
     merge_cheapest(means, weights, len(centers) - k, alive)
     return means[alive, : centers.shape[1]]

@@ -12,7 +12,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._passes.swaps import cheapest_removal, count_sets, masked_removals, single_removals
 from mskm_dask._types import Array
 
-MAX_SETS = 5_000_000  # a table of 40 MB for each chunk in flight
+_MAX_SETS = 5_000_000  # a table of 40 MB for each chunk in flight
 _MAX_SHORTLIST = 16
 _SPARE = 6  # shortlisted beyond those to remove, because a removal makes its neighbours dearer
 
@@ -70,10 +70,10 @@ def remove_best(points: Points, centers: Array, count: int, bound: float) -> tup
 
 
 def check_exhaustive(k: int, p: int) -> None:
-    if p > 64 or count_sets(k + p, p) > MAX_SETS:
+    if p > 64 or count_sets(k + p, p) > _MAX_SETS:
         ways = math.comb(k + p, p)
         count = f"{ways:,}" if ways < 10**30 else f"about 10^{math.log10(ways):.0f}"
         raise InputError(
             f"Exhaustive search with k={k} and swap_size={p} has {count} subsets to try, and a table of those "
-            f'and all smaller sets may hold {MAX_SETS:,}. Use method="greedy", or a smaller swap_size.'
+            f'and all smaller sets may hold {_MAX_SETS:,}. Use method="greedy", or a smaller swap_size.'
         )

@@ -59,16 +59,11 @@ class Settings:
         if not 0 < len(ks) <= MAX_CHOICES:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
-        method, init, size = (
-            check.one_of("method", given["method"], (*METHODS, "none")),
-            given["init"],
-            given["sample_size"],
-        )
+        method = check.one_of("method", given["method"], (*METHODS, "none"))
+        init, size = given["init"], given["sample_size"]
         if isinstance(init, str) or callable(init):
             check.one_of("init, unless it is an array,", init, ("k-means++", "random"))
-        search = Search.checked(
-            method, *(given[name] for name in ("swap_size", "n_steps", "epsilon", "max_candidates"))
-        )
+        search = Search.checked(method, given["swap_size"], given["n_steps"], given["epsilon"], given["max_candidates"])
         search.refuse_if_too_large(ks[-1])
         return cls(
             ks=tuple(ks),

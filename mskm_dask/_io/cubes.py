@@ -10,9 +10,8 @@ import xarray as xr
 
 from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._io.arrays import Columns, check_integers, choose_columns, without_markers
-from mskm_dask._io.options import ReadOptions, select
+from mskm_dask._io.options import ReadOptions, distinct, select
 from mskm_dask._io.source import Grid, Source
-from mskm_dask._io.tables.table import distinct
 
 
 def _decoded(dataset: xr.Dataset) -> xr.Dataset:

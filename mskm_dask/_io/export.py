@@ -13,10 +13,9 @@ import pyarrow.parquet
 from mskm_dask._errors import InputError
 from mskm_dask._io import atomic
 from mskm_dask._io.model import Model
-from mskm_dask._io.options import default_names
+from mskm_dask._io.options import default_names, distinct
 from mskm_dask._io.row_store import id_values
 from mskm_dask._io.source import RowNames
-from mskm_dask._io.tables.table import distinct
 
 SUFFIXES = (".csv", ".parquet")
 _ROWS_AT_ONCE = 2**20
@@ -39,12 +38,11 @@ def write_tables(path: Path, tables: Iterable[Any]) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: the name must end in .csv or .parquet.")
     as_csv, writer = path.suffix.lower() == ".csv", None
+    new_writer = pyarrow.csv.CSVWriter if as_csv else pyarrow.parquet.ParquetWriter
     with atomic.new_file(path) as partial:
         try:
             for table in map(_for_spreadsheets, tables) if as_csv else tables:
-                writer = writer or (pyarrow.csv.CSVWriter if as_csv else pyarrow.parquet.ParquetWriter)(
-                    str(partial), table.schema
-                )
+                writer = writer or new_writer(str(partial), table.schema)
                 writer.write_table(table)
         finally:
             if writer:

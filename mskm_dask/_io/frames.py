@@ -10,10 +10,10 @@ from dask.delayed import delayed
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.arrays import Columns, as_numpy, check_integers, without_markers
-from mskm_dask._io.options import ReadOptions, select
+from mskm_dask._io.options import ReadOptions, distinct, select
 from mskm_dask._io.source import Source
 from mskm_dask._io.tables import numbers
-from mskm_dask._io.tables.table import distinct, id_warnings
+from mskm_dask._io.tables.table import id_warnings
 from mskm_dask._types import Array
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -36,8 +36,7 @@ def _place(row: int) -> str:
 def _values(column: Any, name: str, options: ReadOptions) -> Array:
     """A pandas column as NumPy numbers, with NaN for what is missing."""
     if not _is_numeric(column):
-        cells = numbers.trimmed(_text(column), numbers.missing_markers(options))
-        values = numbers.to_numbers(cells, options.decimal or ".", name, _place)
+        values = numbers.to_numbers(_text(column), name, _place, options)
     elif column.hasnans and column.dtype.kind != "f":
         check_integers(as_numpy(column.dropna().to_numpy(), name), f"Column {name!r}")
         values = column.to_numpy(np.float64, na_value=np.nan)

@@ -41,7 +41,7 @@ def cache_root() -> Path:
     return Path(os.environ.get("MSKM_CACHE_DIR") or platformdirs.user_cache_path("mskm-dask"))
 
 
-def text_format(file: File, options: ReadOptions) -> Format:
+def _text_format(file: File, options: ReadOptions) -> Format:
     text = read_head(file, options).text
     if arff.LOOKS_LIKE.search(text) or ".arff" in file.path.lower()[-9:]:
         return "arff"
@@ -51,7 +51,7 @@ def text_format(file: File, options: ReadOptions) -> Format:
 def _open_tables(files: list[File], options: ReadOptions) -> list[Table]:
     tables: list[Table] = []
     for file in files:
-        kind = options.format or file.binary_format() or text_format(file, options)
+        kind = options.format or file.binary_format() or _text_format(file, options)
         if kind not in _READERS:
             raise InputError(f"{file.name} is {kind}, and cannot be read together with tables such as {files[0].name}.")
         tables.append(_READERS[kind](file, options))

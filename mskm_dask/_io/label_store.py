@@ -94,9 +94,8 @@ def write_labels(stores: list[Path], labels: Any, n_clusters: list[int], names: 
 def _copy_ids(ids: Any, target: Any) -> None:
     step, inner = target.chunks[0], int(np.prod(target.shape[1:]))
     for at in range(0, target.shape[0], step):
-        target[at : at + step] = id_values(np.asarray(ids[at * inner : (at + step) * inner])).reshape(
-            -1, *target.shape[1:]
-        )
+        values = id_values(np.asarray(ids[at * inner : (at + step) * inner]))
+        target[at : at + step] = values.reshape(-1, *target.shape[1:])
 
 
 def finish_store(store: Path, rest: xr.Dataset) -> None:
@@ -123,8 +122,7 @@ def read_labels(store: Path, result: xr.Dataset) -> tuple[da.Array, RowNames]:
         for name in ("labels", "ids")
         if name in group
     }
-    plain = labels.dims == ("row",) and not labels.coords
-    grid = (
-        None if plain else Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
-    )
+    grid = None
+    if labels.dims != ("row",) or labels.coords:
+        grid = Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
     return flat["labels"], RowNames(grid, flat.get("ids"), result["ids"].attrs["column"] if "ids" in flat else None)

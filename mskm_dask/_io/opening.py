@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from typing import Any
 
 import dask.array as da
@@ -26,7 +27,7 @@ def library_of(value: Any) -> str:
     )
 
 
-def paths_in(X: Any) -> list[Any]:
+def _paths_in(X: Any) -> list[Any]:
     """The paths that X names; none if it is data."""
     many = X if isinstance(X, list | tuple) else [X]
     return list(many) if all(isinstance(item, str | os.PathLike) for item in many) else []
@@ -61,7 +62,7 @@ def _from_paths(paths: list[Any], options: ReadOptions) -> Source:
 def open_source(X: Any, options: ReadOptions = _DEFAULTS) -> Source:
     if isinstance(X, Source):
         return choose_columns(X, options)
-    if paths := paths_in(X):
+    if paths := _paths_in(X):
         return check_table(_from_paths(paths, options))
     if isinstance(X, zarr.Group):
         from mskm_dask._io.array_files import from_zarr_group
@@ -103,3 +104,11 @@ def with_weights(source: Source, weights: Any) -> Source:
             f"one number for each of its {source.n_rows} rows."
         )
     return dataclasses.replace(source, weights=weights)
+
+
+def open_for_caller(X: Any, weights: Any, options: ReadOptions = _DEFAULTS) -> Source:
+    """For the helpers of public functions: what was noticed is a warning at the line that called those."""
+    source = with_weights(open_source(X, options), weights)
+    for notice in source.notices():
+        warnings.warn(notice, stacklevel=4)
+    return source

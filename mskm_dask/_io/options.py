@@ -67,6 +67,19 @@ def default_names(count: int) -> list[str]:
     return [f"x{i}" for i in range(count)]
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number repeated names as pandas does: x, x.1, x.2."""
+    result: dict[str, None] = {}
+    repeats: dict[str, int] = {}
+    for name in names:
+        candidate = name
+        while candidate in result:
+            repeats[name] = repeats.get(name, 0) + 1
+            candidate = f"{name}.{repeats[name]}"
+        result[candidate] = None
+    return list(result)
+
+
 def select(
     where: str, names: Sequence[str], unfit: Mapping[int, str], options: ReadOptions, *, named: bool = True
 ) -> Selection:

@@ -128,9 +128,7 @@ def open_result(folder: Path) -> xr.Dataset:
 def read_run(folder: Path) -> tuple[Model, da.Array, RowNames]:
     """The model, and its labels unread."""
     summary, result = read_summary(folder), open_result(folder)
-    if np.isnan(
-        result["centers_scaled"].values + result["scaling_offset"].values * result["scaling_factor"].values
-    ).any():
+    if any(np.isnan(result[name].values).any() for name in ("centers_scaled", "scaling_offset", "scaling_factor")):
         raise InputError(f"{folder / RESULT} is damaged: a chunk of its centres or its scaling is gone.")
     costs, owners = result["cost_history"].values, result["history_stage"].values
     model = Model(

@@ -11,7 +11,7 @@ from mskm_dask._errors import InputError
 MAX_FEATURES = 100_000
 EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
-ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
+_ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
 NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
 
 
@@ -83,7 +83,7 @@ class Source:
 
     def notices(self) -> list[str]:
         """What a library caller is warned of: doubts, and columns left out that they did not ask to."""
-        unasked = {name: why for name, why in self.left_out.items() if why not in ASKED}
+        unasked = {name: why for name, why in self.left_out.items() if why not in _ASKED}
         return [*self.warnings, *([f"{self.name}: left out {describe(unasked)}."] if unasked else [])]
 
 

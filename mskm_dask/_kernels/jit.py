@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 @functools.cache
-def cache_folder() -> Path | None:
+def _cache_folder() -> Path | None:
     """The first writable place for compiled code, or None.
 
     It is named after the source of all kernels, because numba does not notice a change in a function
@@ -39,7 +39,7 @@ def cache_folder() -> Path | None:
 def kernel(function: F) -> F:
     """Compile an entry point on first use. It releases the GIL, so Dask's threads run it in parallel."""
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
-    folder = cache_folder()
+    folder = _cache_folder()
     if folder is None or numba.config.DISABLE_JIT:
         return cast(F, dispatcher)
     configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, os.fspath(folder)
@@ -65,5 +65,5 @@ def inline(function: F) -> F:
 
 
 def cache_is_cold() -> bool:
-    folder = cache_folder()
+    folder = _cache_folder()
     return folder is None or not any(folder.rglob("*.nbi"))

@@ -36,6 +36,7 @@ from mskm_dask._kernels.tiles import (
     scratch,
     tile_distances,
     tile_filler,
+    tile_scratch,
     two_nearest,
 )
 from mskm_dask._types import Array
@@ -217,7 +218,7 @@ def assign(
     frame = np.zeros((2, width), rows.dtype)  # an affine map like the scaling, but to an origin amid the rows
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
-    spare = scratch(width * TILE64, np.float64), scratch(k * TILE64, np.float64)
+    spare = tile_scratch(centers)
     store(guesses, 0, like(load(guesses, 0), 0))  # lists leave the lanes past the last row unset
     nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
     stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight

@@ -27,9 +27,9 @@ def _wide_bytes() -> int:
     return 4 * 16 if triple.startswith(("aarch64", "arm64")) else 2 * 16
 
 
-WIDE_BYTES = _wide_bytes()
-TILE32 = WIDE_BYTES // 4  # rows in a float32 tile
-TILE64 = max(8, WIDE_BYTES // 8)  # rows in a float64 tile; tiles are filled eight rows at a time
+_WIDE_BYTES = _wide_bytes()
+TILE32 = _WIDE_BYTES // 4  # rows in a float32 tile
+TILE64 = max(8, _WIDE_BYTES // 8)  # rows in a float64 tile; tiles are filled eight rows at a time
 _INT = ir.IntType(32)
 
 

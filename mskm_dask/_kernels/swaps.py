@@ -12,7 +12,7 @@ import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.simd import TILE64, like, load, mul, store, sub, total
-from mskm_dask._kernels.tiles import minimum, scratch, tile_distances, two_nearest
+from mskm_dask._kernels.tiles import minimum, scratch, tile_distances, tile_scratch, two_nearest
 from mskm_dask._types import Array
 
 
@@ -37,7 +37,7 @@ def _tile_weights(weights: Array, first: int, n: int, out: Array) -> None:
 @kernel
 def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, table: Array) -> None:
     """The removal table for sets of one centre, which is at `1 + centre`."""
-    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
+    tile, distances = tile_scratch(centers)
     top, mass = scratch(3 * TILE64, np.float64), scratch(TILE64, np.float64)
     cost = 0.0
     for first in range(0, len(rows), TILE64):
@@ -71,7 +71,7 @@ def set_removals(
 
     A set's index is its bitmask if `places` is empty, else the sum of `places[j, its j-th member]`.
     """
-    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
+    tile, distances = tile_scratch(centers)
     top, mass = scratch(3 * TILE64, np.float64), scratch(TILE64, np.float64)
     floors = scratch(TILE64, np.float64)
     active, masks = np.empty(TILE64, np.uint64), np.empty(TILE64, np.int64)
@@ -143,7 +143,7 @@ def addition_costs(
     rows: Array, weights: Array, affine: Array, centers: Array, fixed: int, choices: Array, costs: Array
 ) -> None:
     """For each line of `choices`, the cost of the first `fixed` centres with those others that it names."""
-    tile, distances = (scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64))
+    tile, distances = tile_scratch(centers)
     mass = scratch(TILE64, np.float64)
     for first in range(0, len(rows), TILE64):
         tile_distances(rows, affine, first, centers, tile, distances)

@@ -44,6 +44,12 @@ def scratch(size: int, dtype: Any) -> Array:
     return buffer[np.int64(-np.int64(buffer.ctypes.data) & 63) // buffer.itemsize :]
 
 
+@numba.njit  # type: ignore[untyped-decorator]
+def tile_scratch(centers: Array) -> tuple[Array, Array]:
+    """The `tile` and `out` of `tile_distances`."""
+    return scratch(centers.shape[1] * TILE64, np.float64), scratch(len(centers) * TILE64, np.float64)
+
+
 @inline
 def raw_octet(rows: Array, i: int, j: int) -> Any:
     """Features j to j + 7 of row i. Tiles run past the last row, which then stands in."""
@@ -138,8 +144,7 @@ def two_nearest(distances: Array, count: int, floor: Any, out: Array) -> None:
 @kernel
 def all_distances(rows: Array, affine: Array, centers: Array, out: Array) -> None:
     """Fill `out[row, centre]` with squared distances."""
-    tile = scratch(centers.shape[1] * TILE64, np.float64)
-    distances = scratch(len(centers) * TILE64, np.float64)
+    tile, distances = tile_scratch(centers)
     for first in range(0, len(rows), TILE64):
         tile_distances(rows, affine, first, centers, tile, distances)
         for r in range(min(TILE64, len(rows) - first)):

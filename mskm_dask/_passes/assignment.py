@@ -84,14 +84,9 @@ def label_columns(points: SourcePoints, solutions: list[Array]) -> Any:
     return points.pending("label", partial(_chunk_label_columns, solutions), np.int32, (len(solutions),))
 
 
-def squared_distances(chunk: Chunk, affine: Array, centers: Array) -> Array:
-    result = np.empty((len(chunk.rows), len(centers)))
-    all_distances(chunk.rows, affine, padded(centers), result)
-    return result
-
-
 def _chunk_distances(centers: Array, dtype: Any, chunk: Chunk, affine: Array) -> Array:
-    squares = squared_distances(chunk, affine, centers)
+    squares = np.empty((len(chunk.rows), len(centers)))
+    all_distances(chunk.rows, affine, padded(centers), squares)
     return chunk.spread(np.sqrt(squares, out=squares).astype(dtype, copy=False), np.nan)
 
 

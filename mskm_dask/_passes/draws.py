@@ -87,7 +87,7 @@ def weight_rate(chunk: Chunk, affine: Array) -> Array:
     return chunk.mass()
 
 
-def cost_rate(centers: Array, chunk: Chunk, affine: Array) -> Array:
+def _cost_rate(centers: Array, chunk: Chunk, affine: Array) -> Array:
     distances = nearest(chunk, affine, centers)[1]
     return distances * chunk.weights if len(chunk.weights) else distances
 
@@ -107,7 +107,7 @@ def with_repeats(first: Arrivals, key: int, size: int) -> Arrivals:
 
 def draw(points: Points, centers: Array, key: int, size: int) -> Arrivals:
     """Independent draws by D², or by weight if there are no centres. None at all if no row has cost."""
-    rate = partial(cost_rate, centers) if len(centers) else weight_rate
+    rate = partial(_cost_rate, centers) if len(centers) else weight_rate
     return with_repeats(earliest(points, rate, key, size), key, size)
 
 

@@ -54,7 +54,7 @@ def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
     return merge(itertools.chain(*parts))
 
 
-def _map_chunk(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk], index: int) -> Array:
+def _map_group(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk], index: int = 0) -> Array:
     return on_chunk(chunks[index], affine)
 
 
@@ -202,10 +202,10 @@ class SourcePoints(Points):
     ) -> da.Array:
         """A task for each chunk and not for each group, since results by row can be far larger than the rows."""
         name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
-        work, graph = functools.partial(_map_chunk, on_chunk, self._affine), dict(base)
+        work, graph = functools.partial(_map_group, on_chunk, self._affine), dict(base)
         for indices, chunks in groups:
             for place, i in enumerate(indices):
-                inputs = ([chunks[place]], 0) if isinstance(chunks, list) else (chunks, place)
+                inputs = ([chunks[place]],) if isinstance(chunks, list) else (chunks, place)
                 graph[name, i, *zeros] = Task((name, i, *zeros), work, *inputs)
         lengths = tuple(stop - start for start, stop in self.blocks.spans)
         return da.Array(graph, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))

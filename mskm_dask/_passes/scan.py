@@ -18,7 +18,7 @@ from mskm_dask._types import Array
 _LARGEST = 1e150  # squares beyond this overflow when summed
 
 
-class Columns(NamedTuple):
+class ColumnStats(NamedTuple):
     weight: float
     low: Array
     high: Array
@@ -32,8 +32,8 @@ class Columns(NamedTuple):
 
 class Scan(NamedTuple):
     n_rows: int  # without those omitted
-    weighted: Columns
-    unweighted: Columns
+    weighted: ColumnStats
+    unweighted: ColumnStats
     checksum: int
     sample: Arrivals
 
@@ -51,20 +51,20 @@ class Scan(NamedTuple):
         return float(np.mean(self.unweighted.variance * scaling.factor**2))
 
 
-def _columns(rows: Array, weights: Array) -> Columns:
+def _columns(rows: Array, weights: Array) -> ColumnStats:
     d = rows.shape[1]
     weight = float(weights.sum()) if len(weights) else float(len(rows))
     sums = padded(np.full((4, d), [[np.inf], [-np.inf], [0], [0]]))
     if weight == 0:
-        return Columns(0.0, *sums[:, :d])
+        return ColumnStats(0.0, *sums[:, :d])
     pivot = padded(rows[weights.argmax() if len(weights) else 0][None])  # near the mean, against cancellation
     column_sums(rows, weights, pivot, sums)
     low, high, first, second = sums[:, :d]
     with np.errstate(all="ignore"):
-        return Columns(weight, low, high, pivot[0, :d] + first / weight, np.maximum(second - first**2 / weight, 0))
+        return ColumnStats(weight, low, high, pivot[0, :d] + first / weight, np.maximum(second - first**2 / weight, 0))
 
 
-def _merge_columns(a: Columns, b: Columns) -> Columns:
+def _merge_columns(a: ColumnStats, b: ColumnStats) -> ColumnStats:
     """The pairwise update of Chan, Golub and LeVeque."""
     if a.weight == 0 or b.weight == 0:
         return b if a.weight == 0 else a
@@ -72,7 +72,11 @@ def _merge_columns(a: Columns, b: Columns) -> Columns:
     with np.errstate(all="ignore"):
         scatter = a.scatter + b.scatter + gap**2 * a.weight * share
     low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
-    return Columns(a.weight + b.weight, low, high, a.mean + gap * share, scatter)
+    return ColumnStats(a.weight + b.weight, low, high, a.mean + gap * share, scatter)
+
+
+def _merge_all(parts: Sequence[ColumnStats]) -> ColumnStats:
+    return functools.reduce(_merge_columns, parts)
 
 
 def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Scan:
@@ -119,14 +123,10 @@ def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sampl
     return found._replace(sample=found.sample.first(sample_size))
 
 
-def _merge_all(parts: Sequence[Columns]) -> Columns:
-    return functools.reduce(_merge_columns, parts)
-
-
-def _weighted_columns(chunk: Chunk, affine: Array) -> Columns:
+def _weighted_columns(chunk: Chunk, affine: Array) -> ColumnStats:
     return _columns(chunk.rows, chunk.weights)
 
 
-def columns(points: Points) -> Columns:
+def column_stats(points: Points) -> ColumnStats:
     """Statistics alone, in the data's own units."""
     return points.reduce("scan", _weighted_columns, _merge_all)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from mskm_dask._types import Array
 
-BLUE, ORANGE, GREY = "#2a6fb0", "#d9720b", "#8a8f98"
+BLUE, ORANGE, _GREY = "#2a6fb0", "#d9720b", "#8a8f98"
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 16, 24, 42
 
 
@@ -115,7 +115,7 @@ class Chart:
         box = f'x="{self.x(x - 0.42):.2f}" y="{self.y(y):.1f}" width="{width:.2f}" height="{height:.1f}"'
         self.parts.append(f'<rect {box} fill="{colour}"><title>{escape(hint)}</title></rect>')
 
-    def marker(self, x: float, label: str, colour: str = GREY, *, low: bool = False) -> None:
+    def marker(self, x: float, label: str, colour: str = _GREY, *, low: bool = False) -> None:
         self.parts.append(
             f'<path d="M{self.x(x):.1f} {_TOP - 14}V{self.height - _BOTTOM}" stroke="{colour}" stroke-dasharray="2 3"/>'
         )

@@ -71,7 +71,8 @@ def projection(model: Model) -> str:
             axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
         rows, centers = rows @ axes, centers @ axes
     else:
-        rows, centers, titles = (model.scaling.undo(rows), model.scaling.undo(centers), (names[0][:60], names[-1][:30]))
+        rows, centers = model.scaling.undo(rows), model.scaling.undo(centers)
+        titles = (names[0][:60], names[-1][:30])
     if d == 1:
         rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(k)]
         titles = (titles[0], "random jitter")

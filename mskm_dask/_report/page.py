@@ -30,7 +30,7 @@ def _section(title: str, caption: str, *content: str) -> str:
     return f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>{''.join(content)}"
 
 
-def sweep_section(sweep: dict[str, Any]) -> str:
+def _sweep_section(sweep: dict[str, Any]) -> str:
     ks, costs, scores = (
         [float("nan") if row[key] is None else row[key] for row in sweep["table"]]
         for key in ("k", "cost", "silhouette")
@@ -40,13 +40,15 @@ def sweep_section(sweep: dict[str, Any]) -> str:
     return _section("Choosing k", sweep["reason"], plot, _table(("k", "cost", "silhouette"), rows))
 
 
+def _label_map(image: Array, k: int) -> str:
+    return _section("Label map", "Grey was left out. Of more dimensions, the first slice.", figures.label_map(image, k))
+
+
 def _settings(model: Model, details: dict[str, Any]) -> str:
     if config := details.get("config"):
         config = config | {"data": {key: value for key, value in config["data"].items() if value not in (None, [])}}
-        caption, code = (
-            "Save this as a config and run mskm cluster on it.",
-            yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
-        )
+        caption = "Save this as a config and run mskm cluster on it."
+        code = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     else:
         arguments = "".join(f"    {name}={value!r},\n" for name, value in model.parameters.items())
         caption, code = "Fit this estimator to the same data.", f"MultiSwapKMeans(\n{arguments})"
@@ -66,16 +68,15 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
         ("cluster", "rows", "cost"), zip(range(k), map(number, sizes), map(number, model.cluster_costs), strict=True)
     )
     sampled = " Orange, dashed stages are estimates on a sample." * any(stage.on_sample for stage in model.stages)
-    most = f" The {figures.MAX_HEAT_FEATURES} of {d:,} features that differ most are shown." * (
-        d > figures.MAX_HEAT_FEATURES
-    )
+    limit = figures.MAX_HEAT_FEATURES
+    most = f" The {limit} of {d:,} features that differ most are shown." if d > limit else ""
     shown = 0 if model.preview is None else len(model.preview)
     body = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}. "
         f"Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
         *(f'<p class="warning">{escape(warning)}</p>' for warning in details.get("warnings", ())),
-        sweep_section(details["sweep"]) if "sweep" in details else "",
+        _sweep_section(details["sweep"]) if "sweep" in details else "",
         _section("Cost by step", f"Each stage starts at a dotted line.{sampled}", figures.cost_by_step(model.stages)),
         _section(
             "Time and passes",
@@ -95,11 +96,7 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
             figures.heat_map(model),
         ),
         _section("Projection", f"A sample of {shown:,} rows, with the centres outlined.", figures.projection(model)),
-        ""
-        if image is None
-        else _section(
-            "Label map", "Grey was left out. Of more dimensions, the first slice.", figures.label_map(image, k)
-        ),
+        "" if image is None else _label_map(image, k),
         _settings(model, details),
     ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'

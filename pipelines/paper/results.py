@@ -46,11 +46,8 @@ def _figure(table: pd.DataFrame, axis: str, path: Path) -> None:
     ):
         for variant, curve in case.groupby("variant", sort=False):
             curve = curve.iloc[1:] if axis == "iteration" else curve  # the first iteration would dwarf the rest
-            mean, spread, seconds = (
-                curve["relative_cost_mean"],
-                curve["relative_cost_std"],
-                curve["step_seconds"].iloc[0],
-            )
+            mean, spread = curve["relative_cost_mean"], curve["relative_cost_std"]
+            seconds = curve["step_seconds"].iloc[0]
             label = variant if np.isnan(seconds) else f"{variant} ({1e3 * seconds:.1f} ms a step)"
             panel.plot(curve[axis], mean, label=label, color=(colour := f"C{variants.index(variant)}"))
             panel.fill_between(curve[axis], mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)

@@ -9,7 +9,7 @@ from typing import Any
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError, check_format_version
 from mskm_dask._io import atomic
-from mskm_dask._io.tables.table import distinct
+from mskm_dask._io.options import distinct
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import scan
 from pipelines import compute, datasets, terminal
@@ -60,11 +60,9 @@ def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool)
         if trial.p:
             trial.search(1).refuse_if_too_large(trial.k)
     stand_in = any([datasets.needs_stand_in(data, download=download) for data in config.datasets])  # noqa: C419
-    folder, records, names = (
-        Path(config.output + "-stand-in" * stand_in).resolve(),
-        list[dict[str, Any]](),
-        list[str](),
-    )
+    folder = Path(config.output + "-stand-in" * stand_in).resolve()
+    records: list[dict[str, Any]] = []
+    names: list[str] = []
     with atomic.exclusive(folder), terminal.reporting() as display, compute.scheduler(config.compute):
         attrs = {"format_version": _FORMAT_VERSION, "settings": json.dumps(_claim(folder, config, overwrite))}
         if done := len(list((folder / "trials").glob("*.json"))):

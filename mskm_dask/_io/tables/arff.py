@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.files import File
-from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.options import ReadOptions, distinct
 from mskm_dask._io.source import MAX_FEATURES, check_width
 from mskm_dask._io.tables import numbers
 from mskm_dask._io.tables.lines import read_blocks
-from mskm_dask._io.tables.table import BATCH_VALUES, Batch, Table, distinct
+from mskm_dask._io.tables.table import BATCH_VALUES, Batch, Table
 
 LOOKS_LIKE = re.compile(rb"(?im)^[ \t]*@(relation|attribute)\s")
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
@@ -87,8 +87,8 @@ class Arff(Table):
         ids = None if id_column is None else pa.array(cells[id_column], pa.string())
         batch = Batch(np.empty((len(lines), len(columns))), ids, lambda row: f"{self.name}, line {lines[row][0]}")
         for at, j in enumerate(columns):
-            column = numbers.trimmed(pa.array(cells[j], pa.string()), numbers.missing_markers(self.options))
-            batch.values[:, at] = numbers.to_numbers(column, ".", self.names[j], batch.place)
+            column = pa.array(cells[j], pa.string())
+            batch.values[:, at] = numbers.to_numbers(column, self.names[j], batch.place, self.options, ".")
         return batch
 
     def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:

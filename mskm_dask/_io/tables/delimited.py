@@ -11,11 +11,11 @@ from pyarrow import csv
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.files import File
-from mskm_dask._io.options import ReadOptions, default_names
+from mskm_dask._io.options import ReadOptions, default_names, distinct
 from mskm_dask._io.tables import numbers
 from mskm_dask._io.tables.dialect import WHITESPACE, Record, records, sniff
 from mskm_dask._io.tables.lines import Block, read_blocks, read_head
-from mskm_dask._io.tables.table import Batch, Table, distinct
+from mskm_dask._io.tables.table import Batch, Table
 
 _TEXT, _EMPTY, _INDEX = "text or dates", "empty", "an unnamed index"
 
@@ -62,7 +62,7 @@ class Delimited(Table):
                 continue
             batch, cells = self._fast(block, columns, texts) or self._careful(block, columns, texts)
             for j in watched:
-                counts[j] += numbers.count_numbers(numbers.trimmed(cells[j], self.markers))
+                counts[j] += numbers.count_numbers(cells[j], self.options)
             if id_column is not None:
                 batch.ids = pc.utf8_trim(cells[id_column], numbers.PADDING)
             yield batch
@@ -133,8 +133,7 @@ class Delimited(Table):
         self._settle_decimal(rows, columns)
         batch = Batch(np.empty((len(rows), len(columns))), None, lambda row: f"{self.name}, line {rows[row].line}")
         for at, j in enumerate(columns):
-            column = numbers.trimmed(cells[j], self.markers)
-            batch.values[:, at] = numbers.to_numbers(column, self.decimal or ".", self.names[j], batch.place)
+            batch.values[:, at] = numbers.to_numbers(cells[j], self.names[j], batch.place, self.options, self.decimal)
         return batch, cells
 
     def _settle_decimal(self, rows: list[Record], columns: list[int]) -> None:

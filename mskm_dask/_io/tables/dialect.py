@@ -15,7 +15,7 @@ from mskm_dask._io.tables.lines import Block
 from mskm_dask._io.tables.numbers import PADDING, is_number, missing_markers
 
 WHITESPACE = " "
-COMMENTS = ("#", "%", "//")
+_COMMENTS = ("#", "%", "//")
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # on a tie, the one least likely to be there by chance
 _HEAD_CELLS = 20_000
 
@@ -26,7 +26,7 @@ class Record(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[0].startswith(COMMENTS) and not self.cells[0].startswith(("#N/A", "#DIV", "#VAL", "#REF"))
+        return self.cells[0].startswith(_COMMENTS) and not self.cells[0].startswith(("#N/A", "#DIV", "#VAL", "#REF"))
 
 
 @dataclass

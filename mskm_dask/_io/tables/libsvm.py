@@ -39,7 +39,8 @@ class Libsvm(Table):
         self.first, self.last = 1, 0
         for _, matrix, _ in self._parsed():  # only the whole file tells how wide it is
             if matrix.nnz:
-                self.first, self.last = (min(self.first, matrix.indices.min()), max(self.last, matrix.indices.max()))
+                self.first = min(self.first, matrix.indices.min())
+                self.last = max(self.last, matrix.indices.max())
         asked = [
             int(c[1:])
             for c in options.match or options.columns or ()

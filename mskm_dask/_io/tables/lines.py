@@ -8,7 +8,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._io.files import File
 from mskm_dask._io.options import ReadOptions
 
-MAX_LINE_BYTES = 16 * 2**20
+_MAX_LINE_BYTES = 16 * 2**20
 BLOCK_BYTES = 8 * 2**20
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -92,12 +92,12 @@ def read_blocks(file: File, options: ReadOptions, size: int | None = None) -> It
             if text.endswith(b"\r"):  # its LF may be in the next piece
                 text, held = text[:-1], b"\r"
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if len(text) > MAX_LINE_BYTES and text.find(b"\n", 0, MAX_LINE_BYTES) < 0:
-            raise InputError(f"{file.name}, line {line} is longer than the limit of {MAX_LINE_BYTES:,} bytes.")
+        if len(text) > _MAX_LINE_BYTES and text.find(b"\n", 0, _MAX_LINE_BYTES) < 0:
+            raise InputError(f"{file.name}, line {line} is longer than the limit of {_MAX_LINE_BYTES:,} bytes.")
         if line <= options.skip_rows:
             *skipped, text = text.split(b"\n", options.skip_rows - line + 1)
             line += len(skipped)
-        cut = _whole_records(text) or (text.rfind(b"\n") + 1 if len(text) > MAX_LINE_BYTES else 0)
+        cut = _whole_records(text) or (text.rfind(b"\n") + 1 if len(text) > _MAX_LINE_BYTES else 0)
         text, rest = text[:cut], text[cut:] + held
         if text:
             yield _block(file, text, line)

@@ -59,20 +59,24 @@ def infer_decimal(cells: Iterable[str], delimiter: str, name: str) -> str | None
     return "." if doubtful else None
 
 
-def trimmed(cells: Any, markers: list[str]) -> Any:
+def _trimmed(cells: Any, options: ReadOptions) -> Any:
     """Text cells without padding, and null where they are missing."""
     cells = pc.utf8_trim(cells, PADDING)
-    return pc.if_else(pc.is_in(cells, pa.array(markers, cells.type)), None, cells)
+    return pc.if_else(pc.is_in(cells, pa.array(missing_markers(options), cells.type)), None, cells)
 
 
-def count_numbers(cells: Any) -> tuple[int, int]:
-    """How many of the trimmed cells are numbers, and how many are words."""
+def count_numbers(cells: Any, options: ReadOptions) -> tuple[int, int]:
+    """How many text cells are numbers, and how many are words."""
+    cells = _trimmed(cells, options)
     numbers = pc.sum(pc.match_substring_regex(cells, _EITHER), min_count=0).as_py()
     return numbers, len(cells) - cells.null_count - numbers
 
 
-def to_numbers(cells: Any, decimal: str, column: str, place: Callable[[int], str]) -> Array:
-    """Trimmed cells as floats. The first that is no number is an error."""
+def to_numbers(
+    cells: Any, column: str, place: Callable[[int], str], options: ReadOptions, decimal: str | None = None
+) -> Array:
+    """Text cells as floats, with NaN for what is missing. The first that is no number is an error."""
+    cells, decimal = _trimmed(cells, options), decimal or options.decimal or "."
     if (row := pc.index(pc.match_substring_regex(cells, _PATTERNS[decimal]), False).as_py()) >= 0:
         cell = cells[row].as_py()
         advice = "Correct it, list it under `missing`, or leave the column out with `drop`."
@@ -94,7 +98,6 @@ def is_huge(values: Array) -> Array:
 
 def refuse_stray_word(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> None:
     """A text column of a typed table is left out, unless it is numbers that a stray word turned to text."""
-    cells = trimmed(cells, missing_markers(options))
-    numbers, words = count_numbers(cells)
+    numbers, words = count_numbers(cells, options)
     if numbers > words > 0:
-        to_numbers(cells, options.decimal or ".", column, place)
+        to_numbers(cells, column, place, options)

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from mskm_dask._errors import InputError
 from mskm_dask._io.files import File
-from mskm_dask._io.options import ReadOptions
+from mskm_dask._io.options import ReadOptions, distinct
 from mskm_dask._io.tables import numbers
-from mskm_dask._io.tables.table import BATCH_VALUES, Batch, Table, distinct
+from mskm_dask._io.tables.table import BATCH_VALUES, Batch, Table
 from mskm_dask._types import Array
 
 
@@ -58,8 +58,7 @@ class Parquet(Table):
 
     def _numbers(self, cells: Any, name: str, start: int) -> Array:
         if _is_text(cells.type):
-            cells = numbers.trimmed(cells, numbers.missing_markers(self.options))
-            return numbers.to_numbers(cells, self.options.decimal or ".", name, partial(self._place, start))
+            return numbers.to_numbers(cells, name, partial(self._place, start), self.options)
         try:
             return np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowException as error:

@@ -40,19 +40,6 @@ class Table(ABC):
         """The rows in order. Missing values are NaN; anything else that is no number is an error."""
 
 
-def distinct(names: Sequence[str]) -> list[str]:
-    """Number repeated names as pandas does: x, x.1, x.2."""
-    result: dict[str, None] = {}
-    repeats: dict[str, int] = {}
-    for name in names:
-        candidate = name
-        while candidate in result:
-            repeats[name] = repeats.get(name, 0) + 1
-            candidate = f"{name}.{repeats[name]}"
-        result[candidate] = None
-    return list(result)
-
-
 def id_warnings(names: Sequence[str], head: Array) -> list[str]:
     """Warn of features that look like row numbers or ids, judging by the first rows."""
     head = head[:2000]
