@@ -133,6 +133,18 @@ def test_the_first_lines_do_not_decide_a_column():
         read("a,b\n" + "100,200\n" * 1_500_000 + "1,oops\n")
 
 
+@pytest.mark.parametrize("line", ["{},1.5,2", "1.5,{},2", "1.5,2,{}", "1.5\t2\t{}", "1.5 {} 2"])
+@pytest.mark.parametrize("closing", ['"b', 'b"'])
+def test_rows_joined_by_a_stray_quote_are_reported(line, closing):
+    def notices(*texts):
+        rows = [line.format(text) for text in ["x"] * 9 + list(texts) + ["x"] * 9]
+        return " ".join(read("\n".join(rows), header=False).warnings)
+
+    assert "line 10, column" in notices('"a', closing)
+    assert "line 10, column" in notices('"a', "x", closing)
+    assert not notices('"a, b\nc, 1, 2"')
+
+
 def test_column_options_and_notices():
     text = "row,id,w,a,b,city\n" + "".join(f"{i},00{i},2,{i % 3},0.5,Oslo\n" for i in range(9))
     source = read(text, id_column="id", weight_column=2, drop=["b"])

@@ -54,7 +54,7 @@ class Delimited(Table):
         watched = [j for j, kind in self.unfit.items() if kind != _INDEX and j not in columns]
         texts = list(dict.fromkeys(watched if id_column is None else [*watched, id_column]))
         counts = {j: np.zeros(2, np.int64) for j in watched}
-        self._blank_rows, block = 0, Block(b"", 0)
+        self._blank_rows, block, joined = 0, Block(b"", 0), None
         for block in read_blocks(self.file, self.options):
             if (skip := self.dialect.first_line - block.line) > 0:
                 block = Block(b"".join(block.text.split(b"\n", skip)[skip:]), self.dialect.first_line)
@@ -63,16 +63,35 @@ class Delimited(Table):
             batch, cells = self._fast(block, columns, texts) or self._careful(block, columns, texts)
             for j in watched:
                 counts[j] += numbers.count_numbers(cells[j], self.options)
+            if b'"' in block.text and not joined:
+                joined = self._joined_rows(batch, cells, columns, texts)
             if id_column is not None:
                 batch.ids = pc.utf8_trim(cells[id_column], numbers.PADDING)
             yield batch
         for j, (found, words) in counts.items():
             if found > 0 and found >= words:
                 del self.unfit[j]
+        if joined:
+            self.warnings.append(
+                f"{joined}: a quoted text runs on over what looks like the next row, which is then not read as data. "
+                "Is a quote left open?"
+            )
         if self._blank_rows:
             self.warnings.append(f"{self.name}: {self._blank_rows} rows of separators alone were skipped as blank.")
         if re.match(rb'(?i)[\s,;"]*(grand |sub)?(totals?|sum)"?:?[,;\t|]', block.text.rstrip().rpartition(b"\n")[2]):
             self.warnings.append(f"{self.name}: the last row looks like a total, and is used as data.")
+
+    def _joined_rows(self, batch: Batch, cells: dict[int, Any], columns: list[int], texts: list[int]) -> str | None:
+        """The place of a text cell that holds the end of one row and the start of another. That is valid CSV."""
+        delimiter = None if self.dialect.delimiter == WHITESPACE else self.dialect.delimiter
+        for j in texts:
+            for row in np.flatnonzero(pc.match_substring(cells[j], "\n")).tolist():
+                end, start = (line.split(delimiter) for line in cells[j][row].as_py().split("\n", 2)[:2])
+                if len(whole := start[:j] + end) == self.dialect.width and len(start) > j:
+                    features = [whole[c].strip() for c in columns]
+                    if all(cell in self.markers or numbers.is_number(cell) for cell in features):
+                        return f"{batch.place(row)}, column {self.names[j]!r}"
+        return None
 
     def _rows(self, block: Block) -> list[Record]:
         """The rows of a block that hold data, each checked for its number of cells."""
