@@ -1,7 +1,9 @@
 """Data larger than the memory budget: reads, time, memory, and how they grow. Needs 12 GB of scratch space."""
 
 import argparse
+import contextlib
 import json
+import statistics
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -83,18 +85,8 @@ def commands(folder):
         ("8 GB, two workers", "large", cluster),
         ("8 GB, two workers, greedy", "large", (*cluster, *greedy)),
     ]:
-        runs[name] = run = mskm(
-            "cluster",
-            folder / f"{store}.zarr",
-            "-k",
-            str(K),
-            "-o",
-            folder / "run",
-            "--overwrite",
-            "--set",
-            "compute.memory_limit=1GB",
-            *settings,
-        )
+        job = ("cluster", folder / f"{store}.zarr", "-k", str(K), "-o", folder / "run", "--overwrite")
+        runs[name] = run = mskm(*job, "--set", "compute.memory_limit=1GB", *settings)
         passes = sum(stage["passes"] for stage in json.loads((folder / "run/summary.json").read_text())["stages"])
         table.append((name, passes, f"{run.seconds:.1f}", f"{run.peak_bytes / 1e6:.0f}"))
     print(markdown(("Whole command, limit 1 GB", "Passes", "Seconds", "Largest process, MB"), table))
@@ -107,20 +99,25 @@ def commands(folder):
     ]
 
 
+@contextlib.contextmanager
+def single_thread_workers(count):
+    with LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0") as own, Client(own):
+        yield
+
+
 def workers(path):
-    rows, seconds = zarr.open_array(path, mode="r"), {}
+    """One and two workers take turns, because a shared machine's speed drifts."""
+    rows, seconds = zarr.open_array(path, mode="r"), {1: [], 2: []}
     centers = kmeans_plusplus(rows[:CHUNK_ROWS], 100, random_state=0)[0]
-    for count in (1, 2):
-        with (
-            LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0") as cluster,
-            Client(cluster),
-        ):
+    for count in (1, 2) * 3:
+        with single_thread_workers(count):
             lloyd(rows, centers, max_iter=1)
-            seconds[count] = timed(lambda: lloyd(rows, centers, max_iter=150, tol=0))[0]
-            if count == 2:
-                overhead("two workers")
-    print(f"150 Lloyd iterations at k=100: {seconds[1]:.1f} s on one worker, {seconds[2]:.1f} s on two.\n")
-    return [("Two workers over one", seconds[1] / seconds[2], "≥", 1.7)]
+            seconds[count].append(timed(lambda: lloyd(rows, centers, max_iter=150, tol=0))[0])
+    for count, times in seconds.items():
+        print(f"150 Lloyd iterations at k=100 on {count} worker(s): {', '.join(f'{s:.1f}' for s in times)} s.")
+    with single_thread_workers(2):
+        overhead("two workers")
+    return [("Two workers over one", statistics.median(np.divide(seconds[1], seconds[2])), "≥", 1.7)]
 
 
 def overhead(where):
