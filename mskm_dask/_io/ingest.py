@@ -26,9 +26,9 @@ from mskm_dask._io.tables.lines import read_head
 from mskm_dask._io.tables.parquet import Parquet
 from mskm_dask._io.tables.table import Batch, Table, id_warnings
 from mskm_dask._types import Array
-from mskm_dask._version import __version__
 
 _log = logging.getLogger("mskm_dask")
+_READERS_CHANGED = "0.1.0"  # the last release to read some file's rows differently; raising it converts all again
 _READERS: dict[str, Callable[[File, ReadOptions], Table]] = {
     "text": Delimited,
     "libsvm": libsvm.Libsvm,
@@ -166,7 +166,7 @@ def ingest(files: list[File], name: str, options: ReadOptions) -> Source:
     settings = dataclasses.asdict(dataclasses.replace(options, storage_options=None, cache_dir=None, dry_run=False))
     root = Path(options.cache_dir or cache_root() / "ingested").expanduser().absolute()
     family = root / _digest([[file.url for file in files], settings])
-    store = root / f"{family.name}-{_digest([__version__, [file.stamp() for file in files]])}.zarr"
+    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file in files]])}.zarr"
     if not store.exists():
         if options.dry_run:
             return convert(files, name, options, None)
