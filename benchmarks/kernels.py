@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import dataset, machine, markdown, median_seconds, targets, timed
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd, local_search
-from mskm_dask._io.opening import open_source
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.swaps import single_removals
+from mskm_dask._read.opening import open_source
 from pipelines.datasets import data_folder
 
 ITERATIONS, STEPS = 20, 50

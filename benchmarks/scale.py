@@ -18,11 +18,11 @@ from benchmarks.common import dataset, exact_cost, machine, markdown, median_sec
 from benchmarks.contenders import PEERS
 from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd
-from mskm_dask._io.scaling import Scaling
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.points import Group, Points
 from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._types.scaling import Scaling
 
 CHUNK_ROWS, K = 500_000, 25
 

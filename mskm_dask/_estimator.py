@@ -15,13 +15,13 @@ from mskm_dask import _checks as check
 from mskm_dask._fit.apply import points_for
 from mskm_dask._fit.settings import DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
-from mskm_dask._io import atomic
-from mskm_dask._io.model import Model, Stage
-from mskm_dask._io.opening import library_of, open_for_caller
-from mskm_dask._io.options import ReadOptions
-from mskm_dask._io.source import RowNames
 from mskm_dask._passes import assignment
 from mskm_dask._passes.points import SourcePoints
+from mskm_dask._read.opening import library_of, open_for_caller
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._store import atomic
+from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.source import RowNames
 
 
 class _Printer(Observer):
@@ -143,7 +143,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def save(self, run_folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
         """Write the model and its labels as a run folder, which `load` and the command line read."""
         from mskm_dask._fit.publish import Output, write_runs
-        from mskm_dask._io.run_folder import check_replaceable
+        from mskm_dask._store.run_folder import check_replaceable
 
         check_is_fitted(self)
         path, details = Path(run_folder).resolve(), {"lazy_labels": not isinstance(self._labels, np.ndarray)}
@@ -211,7 +211,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
 
 def load(run_folder: str | os.PathLike[str]) -> MultiSwapKMeans:
     """The fitted estimator of a run folder, whether `save` or the command line wrote it."""
-    from mskm_dask._io import run_folder as runs
+    from mskm_dask._store import run_folder as runs
 
     model, labels, names = runs.read_run(Path(run_folder))
     lazy = runs.read_summary(Path(run_folder)).get("lazy_labels", True)

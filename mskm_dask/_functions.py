@@ -13,14 +13,14 @@ from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
-from mskm_dask._io.opening import open_for_caller, open_source
-from mskm_dask._io.options import USER_OPTIONS, ReadOptions
-from mskm_dask._io.source import Source
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import scan
+from mskm_dask._read.opening import open_for_caller, open_source
+from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._types import Array
+from mskm_dask._types.source import Source
 
 
 @dataclass(frozen=True)

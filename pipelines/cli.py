@@ -5,8 +5,7 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 
-from mskm_dask._errors import InputError
-from mskm_dask._version import __version__
+from mskm_dask import __version__
 
 Parser = argparse.ArgumentParser
 
@@ -127,12 +126,18 @@ def main(argv: Sequence[str] | None = None, *, only: str | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        from pipelines import commands
-
-        getattr(commands, arguments.function)(arguments)
+        return _run(arguments)
     except KeyboardInterrupt:
         print("Interrupted. The same command continues from the last checkpoint.", file=sys.stderr)
         return 130
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from mskm_dask._api import InputError
+    from pipelines import commands
+
+    try:
+        getattr(commands, arguments.function)(arguments)
     except (InputError, OSError, MemoryError) as error:
         message = "".join(c if c.isprintable() or c == "\n" else "?" for c in str(error) or "Out of memory.")
         print(f"Error: {message}", file=sys.stderr)

@@ -11,15 +11,23 @@ from typing import Any
 
 from dask.utils import format_bytes
 
-from mskm_dask._errors import InputError
-from mskm_dask._fit.choose import compare
-from mskm_dask._fit.plan import Plan
-from mskm_dask._fit.publish import Output, write_runs
-from mskm_dask._fit.stages import Fit, empty_cluster_warning
-from mskm_dask._io import atomic, checkpoint, export, run_folder
-from mskm_dask._io.model import Model, Stage
-from mskm_dask._passes.assignment import label_columns
-from mskm_dask._passes.points import SourcePoints
+from mskm_dask._api import (
+    Fit,
+    InputError,
+    Model,
+    Output,
+    Plan,
+    SourcePoints,
+    Stage,
+    atomic,
+    checkpoint,
+    compare,
+    empty_cluster_warning,
+    export,
+    label_columns,
+    run_folder,
+    write_runs,
+)
 from pipelines import compute, datasets, terminal
 from pipelines.config import Config, validate
 from pipelines.terminal import say, warn

@@ -9,13 +9,18 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from mskm_dask._errors import InputError, nearest_hint
-from mskm_dask._fit.apply import points_for
-from mskm_dask._io import atomic, export, label_store, row_store, run_folder
-from mskm_dask._io.files import find_files
-from mskm_dask._io.ingest import convert
-from mskm_dask._io.opening import holds_arrays, name_of, open_source
-from mskm_dask._passes.assignment import label_columns
+from mskm_dask._api import (
+    InputError,
+    atomic,
+    export,
+    label_columns,
+    label_store,
+    nearest_hint,
+    points_for,
+    row_store,
+    run_folder,
+    write_row_store,
+)
 from pipelines import cluster_run, compute, terminal, yaml_file
 from pipelines.config import Compute, Config, Data, Section, assign, put, validate
 from pipelines.terminal import say
@@ -141,15 +146,11 @@ def ingest(arguments: Namespace) -> None:
     values = _apply_flags({"data": {"source": _source(arguments.input)}}, arguments, "id_column")
     options = validate(_Reading, values, "arguments").data.read_options()
     output = Path(arguments.output).resolve()
-    files = find_files(arguments.input, options)
     with terminal.reporting(computes=False) as display, atomic.exclusive(output):
         _check_output(output, arguments.overwrite, row_store.VERSION_KEY)
         display.stage_began("ingest")
         with atomic.new_folder(output) as folder:
-            if holds_arrays(files, options):
-                source = row_store.copy_rows(open_source(arguments.input, options), folder)
-            else:
-                source = convert(files, name_of(arguments.input), options, folder)
+            source = write_row_store(arguments.input, options, folder)
     terminal.describe_source(source)
     say(f"Wrote {output}")
 

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, performance_report
 from distributed.comm.core import CommClosedError
 
-from mskm_dask._errors import InputError
+from mskm_dask._api import InputError
 from pipelines.config import Compute
 from pipelines.terminal import say
 

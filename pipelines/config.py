@@ -1,17 +1,27 @@
 """The schema of a clustering config. docs/configuration.md describes each key."""
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Literal, Self, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import or_
+from types import GenericAlias, UnionType
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import pydantic
 from dask.utils import parse_bytes
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, StrictInt
 
-from mskm_dask._checks import MAX_CLUSTERS
-from mskm_dask._errors import InputError, nearest_hint
-from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, Settings
-from mskm_dask._io.options import USER_OPTIONS, Format, ReadOptions
+from mskm_dask._api import (
+    MAX_CHOICES,
+    MAX_CLUSTERS,
+    PARAMETERS,
+    USER_OPTIONS,
+    InputError,
+    Parameter,
+    ReadOptions,
+    Settings,
+    nearest_hint,
+)
 from pipelines import yaml_file
 
 M = TypeVar("M", bound=BaseModel)
@@ -51,11 +61,45 @@ def _size(value: str | int) -> str | int:
 Whole = Annotated[int, BeforeValidator(_no_bool), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_no_bool), Field(ge=1)]
 Amount = Annotated[float, BeforeValidator(_no_bool), Field(ge=0, allow_inf_nan=False)]
-Column = StrictInt | str
 K = Annotated[Count, Field(le=MAX_CLUSTERS)]
-Scaling = Annotated[
-    Literal["minmax", "standard", "none"], BeforeValidator(lambda value: "none" if value is None else value)
-]
+
+
+def _parameter_key(parameter: Parameter) -> tuple[Any, Any]:
+    """The type and the default of a parameter's key."""
+    kinds: dict[Any, Any] = {int: Annotated[Whole, Field(ge=parameter.low)], float: Amount, str: str}
+    allowed = [kinds[parameter.kind]] if parameter.kind in kinds else []
+    allowed += [Literal[parameter.words]] * bool(parameter.words) + [None] * parameter.optional
+    return Annotated[reduce(or_, allowed), BeforeValidator(parameter.plain)], parameter.plain(parameter.default)
+
+
+def _parameter_keys(section: str) -> dict[str, tuple[Any, Any]]:
+    return {name: _parameter_key(parameter) for name, parameter in PARAMETERS.items() if parameter.section == section}
+
+
+def _as_in_yaml(hint: Any) -> Any:
+    """The type of a reading option's key. One value stands for a list of one, and `true` is no position."""
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return reduce(or_, [StrictInt if part is int else _as_in_yaml(part) for part in parts])
+    if origin is Sequence:
+        return Annotated[GenericAlias(list, _as_in_yaml(parts[0])), BeforeValidator(listed)]
+    return dict[str, Any] if origin is Mapping else Whole if hint is int else hint
+
+
+def _data_keys() -> dict[str, tuple[Any, Any]]:
+    hints, defaults = get_type_hints(ReadOptions), vars(ReadOptions())
+    options = {
+        name: (_as_in_yaml(hints[name]), [] if defaults[name] == () else defaults[name]) for name in USER_OPTIONS
+    }
+    return {name: key for name, key in _parameter_keys("data").items() if name not in options} | options
+
+
+def _with_keys(base: type[BaseModel], more: dict[str, Any]) -> Any:
+    """A base class with the keys that the library declares."""
+    return pydantic.create_model(base.__name__, __base__=base, **more)
+
+
+Scaling: TypeAlias = _parameter_key(PARAMETERS["scaling"])[0]  # type: ignore[valid-type]
 
 
 class Section(BaseModel):
@@ -67,27 +111,11 @@ class Section(BaseModel):
         return {} if values is None else values
 
 
-class Data(Section):
+class _Origin(Section):
     source: str | Annotated[list[str], Field(min_length=1)] | None = None
     dataset: Literal["cod-rna", "kdd-bio", "kdd-phy"] | None = None
     stand_in: bool = False
     download_url: str | None = None
-    nan_policy: Literal["raise", "omit"] = "raise"
-    columns: Annotated[list[Column] | None, BeforeValidator(listed)] = None
-    drop: Annotated[list[Column], BeforeValidator(listed)] = []
-    weight_column: Column | None = None
-    id_column: Column | None = None
-    missing: Annotated[list[str | float], BeforeValidator(listed)] = []
-    variable: str | None = None
-    feature_dim: str | None = None
-    format: Format | None = None
-    delimiter: str | None = None
-    decimal: Literal[".", ","] | None = None
-    header: bool | None = None
-    skip_rows: Whole = 0
-    encoding: str | None = None
-    storage_options: dict[str, Any] | None = None
-    cache_dir: str | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -95,33 +123,25 @@ class Data(Section):
             raise ValueError("needs either `source` or `dataset`, and not both")
         return self
 
+
+class Data(_with_keys(_Origin, _data_keys())):  # type: ignore[misc]
     def public(self) -> dict[str, Any]:
         """The values without credentials, for files that get passed around."""
         sources: Any = [without_password(source) for source in listed(self.source) or ()]
         source = sources[0] if isinstance(self.source, str) else sources or None
         url = self.download_url and without_password(self.download_url)
-        return self.model_dump() | {"source": source, "download_url": url, "storage_options": None}
+        return dict(self.model_dump()) | {"source": source, "download_url": url, "storage_options": None}
 
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{name: getattr(self, name) for name in USER_OPTIONS})
 
 
-class Search(Section):
-    method: Literal["lookahead", "greedy", "exhaustive", "approx-centers", "none"] = DEFAULTS["method"]
-    effort: Literal["low", "normal", "high"] = DEFAULTS["effort"]
-    swap_size: Count | Literal["auto"] = DEFAULTS["swap_size"]
-    n_steps: Whole | Literal["auto"] = DEFAULTS["n_steps"]
-    sample_size: Count | Literal["auto"] | None = DEFAULTS["sample_size"]
-    init: Literal["k-means++", "random"] = DEFAULTS["init"]
-    n_init: Count = DEFAULTS["n_init"]
-    max_time: Amount | None = DEFAULTS["max_time"]
-    epsilon: Amount = DEFAULTS["epsilon"]
-    max_candidates: Count = DEFAULTS["max_candidates"]
+class Search(_with_keys(Section, _parameter_keys("search"))):  # type: ignore[misc]
+    pass
 
 
-class Lloyd(Section):
-    max_iter: Whole = DEFAULTS["max_iter"]
-    tol: Amount = DEFAULTS["tol"]
+class Lloyd(_with_keys(Section, _parameter_keys("lloyd"))):  # type: ignore[misc]
+    pass
 
 
 class Compute(Section):
@@ -147,9 +167,7 @@ class Compute(Section):
         return value
 
 
-class Config(Section):
-    data: Data
-    scaling: Scaling = "none"
+class Config(_with_keys(Section, {"data": (Data, ...)} | _parameter_keys(""))):  # type: ignore[misc]
     n_clusters: Annotated[
         K | Annotated[list[K], Field(min_length=1, max_length=MAX_CHOICES)], BeforeValidator(_choices)
     ]
@@ -162,18 +180,15 @@ class Config(Section):
     export: Annotated[list[Literal["csv", "parquet"]], BeforeValidator(listed)] = []
 
     def settings(self) -> Settings:
-        return Settings.checked(
-            listed(self.n_clusters),
-            self.seed,
-            scaling=None if self.scaling == "none" else self.scaling,
-            nan_policy=self.data.nan_policy,
-            feature_dim=self.data.feature_dim,
-            **self.search.model_dump(),
-            **self.lloyd.model_dump(),
-        )
+        given = {}
+        for name, parameter in PARAMETERS.items():
+            value = getattr(getattr(self, parameter.section) if parameter.section else self, name)
+            if value != parameter.plain(parameter.default):
+                given[name] = value
+        return Settings.checked(listed(self.n_clusters), self.seed, **given)
 
     def public(self) -> dict[str, Any]:
-        return self.model_dump() | {"data": self.data.public()}
+        return dict(self.model_dump()) | {"data": self.data.public()}
 
 
 def without_password(url: str) -> str:

@@ -10,12 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mskm_dask._errors import InputError
-from mskm_dask._io import atomic
-from mskm_dask._io.ingest import cache_root
-from mskm_dask._io.opening import open_source
-from mskm_dask._io.options import ReadOptions
-from mskm_dask._io.source import Source
+from mskm_dask._api import InputError, ReadOptions, Source, atomic, cache_root, open_source
 from pipelines.config import Data, without_password
 from pipelines.terminal import say
 

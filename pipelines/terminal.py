@@ -13,10 +13,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from mskm_dask._fit.stages import Observer
-from mskm_dask._io.model import Stage
-from mskm_dask._io.source import Source, describe
-from mskm_dask._kernels.jit import cache_is_cold
+from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe
 
 _console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 

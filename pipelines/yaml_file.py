@@ -6,8 +6,7 @@ from typing import Any
 
 import yaml
 
-from mskm_dask._errors import InputError
-from mskm_dask._io.tables.lines import marked_encoding
+from mskm_dask._api import InputError, marked_encoding
 
 MAX_BYTES, MAX_DEPTH, MAX_ALIASES, MAX_VALUES = 256 * 1024, 16, 50, 100_000
 

@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
-from mskm_dask._io.scaling import Scaling
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, earliest, subkey
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import Scaling
 
 _BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.4, 0.2, 0.4  # shares of the sample
 _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed

@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 from mskm_dask._errors import InputError
-from mskm_dask._io.model import Model
-from mskm_dask._io.opening import open_source, with_weights
-from mskm_dask._io.options import ReadOptions
 from mskm_dask._passes.points import SourcePoints
+from mskm_dask._read.opening import open_source, with_weights
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._types.model import Model
 
 
 def points_for(model: Model, X: Any, options: ReadOptions, sample_weight: Any = None, *, omit: bool) -> SourcePoints:

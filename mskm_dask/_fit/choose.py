@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from mskm_dask._fit.stages import Fit
-from mskm_dask._io.model import Model
 from mskm_dask._passes.assignment import nearest_of
 from mskm_dask._types import Array
+from mskm_dask._types.model import Model
 
 _SAMPLE_ROWS = 3000
 _WEAK = 0.25  # Kaufman and Rousseeuw's bound for "no substantial structure"

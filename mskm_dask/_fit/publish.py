@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mskm_dask._io import export, label_store, run_folder
-from mskm_dask._io.model import Model, Stage
-from mskm_dask._io.source import RowNames
 from mskm_dask._report.page import render
+from mskm_dask._store import export, label_store, run_folder
+from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.source import RowNames
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,25 +12,9 @@ from mskm_dask import _checks as check
 from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._errors import InputError
+from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._types import Array
 
-DEFAULTS: dict[str, Any] = {
-    "method": "lookahead",
-    "effort": "normal",
-    "swap_size": "auto",
-    "n_steps": "auto",
-    "sample_size": "auto",
-    "init": "k-means++",
-    "n_init": 1,
-    "max_iter": 300,
-    "tol": 1e-4,
-    "max_time": None,
-    "scaling": None,
-    "nan_policy": "raise",
-    "epsilon": 0.5,
-    "max_candidates": 2048,
-    "feature_dim": None,
-}
 MAX_CHOICES = 200
 
 
@@ -37,21 +22,29 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist() if isinstance(value, np.generic) or np.ndim(value) else value
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
+    """Each parameter is declared here. Its check, its default and its config key follow from that."""
+
     ks: tuple[int, ...]
     seed: int
-    search: Search
-    effort: str
-    sample_size: int | str | None
-    init: Any
-    n_init: int
-    max_iter: int
-    tol: float
-    max_time: float | None
-    scaling: str
-    omit: bool
     given: dict[str, Any]  # the estimator's parameters, as JSON can hold them
+
+    method: str = declare("lookahead", "search", words=(*METHODS, "none"))
+    effort: str = declare("normal", "search", words=tuple(EFFORTS))
+    swap_size: int | str = declare("auto", "search", words=("auto",), kind=int, low=1, high=check.MAX_SWAP_SIZE)
+    n_steps: int | str = declare("auto", "search", words=("auto",), kind=int)
+    sample_size: int | str | None = declare("auto", "search", words=("auto",), kind=int, low=1, optional=True)
+    init: Any = declare("k-means++", "search", words=("k-means++", "random"), kind=np.ndarray)
+    n_init: int = declare(1, "search", kind=int, low=1, high=10_000, synonyms={"auto": 1})
+    max_iter: int = declare(300, "lloyd", kind=int)
+    tol: float = declare(1e-4, "lloyd", kind=float)
+    max_time: float | None = declare(None, "search", kind=float, optional=True)
+    scaling: str = declare(None, "", words=("minmax", "standard", "none"), synonyms={None: "none"})
+    nan_policy: str = declare("raise", "data", words=("raise", "omit"))
+    epsilon: float = declare(0.5, "search", kind=float)
+    max_candidates: int = declare(2048, "search", kind=int, low=1, high=10**6)
+    feature_dim: str | None = declare(None, "data", kind=str, optional=True)
 
     @classmethod
     def checked(cls, ks: list[Any], seed: int, **parameters: Any) -> Self:
@@ -59,29 +52,20 @@ class Settings:
         if not 0 < len(ks) <= MAX_CHOICES:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
-        method = check.one_of("method", given["method"], (*METHODS, "none"))
-        init, size = given["init"], given["sample_size"]
-        if isinstance(init, str) or callable(init):
-            check.one_of("init, unless it is an array,", init, ("k-means++", "random"))
-        search = Search.checked(method, given["swap_size"], given["n_steps"], given["epsilon"], given["max_candidates"])
-        search.refuse_if_too_large(ks[-1])
-        return cls(
-            ks=tuple(ks),
-            seed=seed,
-            search=search,
-            effort=check.one_of("effort", given["effort"], list(EFFORTS)),
-            sample_size=None if size is None else check.whole_or_auto("sample_size", size, ks[-1]) or "auto",
-            init=init,
-            n_init=check.whole_or_auto("n_init", given["n_init"], 1, 10_000) or 1,
-            max_iter=check.whole("max_iter", given["max_iter"], 0),
-            tol=check.not_negative("tol", given["tol"]),
-            max_time=None if given["max_time"] is None else check.not_negative("max_time", given["max_time"]),
-            scaling=check.one_of(
-                "scaling", "none" if given["scaling"] is None else given["scaling"], ("minmax", "standard", "none")
-            ),
-            omit=check.one_of("nan_policy", given["nan_policy"], ("raise", "omit")) == "omit",
-            given={name: _plain(value) for name, value in given.items()},
-        )
+        values = {name: PARAMETERS[name].checked(name, value) for name, value in given.items()}
+        settings = cls(ks=tuple(ks), seed=seed, given={name: _plain(value) for name, value in given.items()}, **values)
+        settings.search.refuse_if_too_large(ks[-1])
+        if isinstance(settings.sample_size, int):
+            check.whole("sample_size", settings.sample_size, ks[-1])
+        return settings
+
+    @cached_property
+    def search(self) -> Search:
+        return Search.checked(self.method, self.swap_size, self.n_steps, self.epsilon, self.max_candidates)
+
+    @property
+    def omit(self) -> bool:
+        return self.nan_policy == "omit"
 
     def start_centers(self, n_features: int) -> Array | None:
         if isinstance(self.init, str):
@@ -95,3 +79,7 @@ class Settings:
         """Names a checkpoint. Defaults are left out, so that a parameter added later renames none."""
         changed = {name: value for name, value in self.given.items() if value != DEFAULTS[name]}
         return hashlib.sha256(json.dumps([self.ks, self.seed, changed, data], sort_keys=True).encode()).hexdigest()[:24]
+
+
+PARAMETERS: dict[str, Parameter] = {f.name: f.metadata["parameter"] for f in fields(Settings) if f.metadata}
+DEFAULTS: dict[str, Any] = {name: parameter.default for name, parameter in PARAMETERS.items()}

@@ -19,13 +19,13 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
-from mskm_dask._io.checkpoint import Checkpoint
-from mskm_dask._io.model import Model, Stage
-from mskm_dask._io.source import Source
 from mskm_dask._passes.assignment import Clusters, assign
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
+from mskm_dask._store.checkpoint import Checkpoint
+from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.source import Source
 
 _TIME_SHARES = {"search": 0.6, "lloyd": 1.0}  # of max_time; the refining stages may run up to 0.85
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices

@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass, field
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._io.checkpoint import Checkpoint
-from mskm_dask._io.model import Stage
+from mskm_dask._store.checkpoint import Checkpoint
+from mskm_dask._types.model import Stage
 
 _SAVE_SECONDS, _SAVE_SLOWDOWN = 0.25, 20  # between saves: at least this long, and this many times a save
 

@@ -15,8 +15,8 @@ import numpy as np
 from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
-from mskm_dask._io.source import Source
 from mskm_dask._passes.chunk import Chunk, Cleaner
+from mskm_dask._types.source import Source
 
 MIB = 2**20
 _FEW = 8  # blocks that even small data is cut into, to use the cores

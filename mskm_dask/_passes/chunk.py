@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._errors import InputError
-from mskm_dask._io.source import EXACT_INTEGERS, INTEGER_ADVICE, NAN_ADVICE
 from mskm_dask._types import Array
+from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, NAN_ADVICE
 
 
 def _frozen(array: Any, dtype: Any) -> Array:

@@ -12,14 +12,14 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
-from mskm_dask._io.scaling import Scaling
-from mskm_dask._io.source import NAN_ADVICE, Source
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import Scaling
+from mskm_dask._types.source import NAN_ADVICE, Source
 
 T = TypeVar("T")
 OnChunk = Callable[[Chunk, Array], T]  # takes a chunk and the scaling in the kernels' layout

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._errors import InputError
-from mskm_dask._io.scaling import Scaling
 from mskm_dask._kernels.columns import checksum, column_sums
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import Scaling
 
 _LARGEST = 1e150  # squares beyond this overflow when summed
 

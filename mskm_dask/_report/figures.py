@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mskm_dask._io.model import Model, Stage
-from mskm_dask._io.options import default_names
 from mskm_dask._report.charts import BLUE, ORANGE, Chart, bitmap, css, number, palette, svg, text, ticks
 from mskm_dask._types import Array
+from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.names import default_names
 
 MAX_HEAT_FEATURES = 40
 _MAX_LINE_POINTS = 1000

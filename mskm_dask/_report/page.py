@@ -6,10 +6,10 @@ from typing import Any
 
 import yaml
 
-from mskm_dask._io.model import Model
 from mskm_dask._report import figures
 from mskm_dask._report.charts import number
 from mskm_dask._types import Array
+from mskm_dask._types.model import Model
 
 _STYLE = """
 body { font: 15px/1.45 sans-serif; color: #222; background: #fff; max-width: 960px; margin: 2em auto; padding: 0 1em }

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mskm_dask._io import atomic, export
-from mskm_dask._io.label_store import finish_store
+from mskm_dask._api import atomic, export, finish_store
 
 _CASE = ["dataset", "fraction", "k"]
 _AXIS_TITLES = {

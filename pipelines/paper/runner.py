@@ -6,12 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from mskm_dask import _checks as check
-from mskm_dask._errors import InputError, check_format_version
-from mskm_dask._io import atomic
-from mskm_dask._io.options import distinct
-from mskm_dask._passes.points import SourcePoints
-from mskm_dask._passes.scan import scan
+from mskm_dask._api import InputError, SourcePoints, atomic, check_format_version, distinct, enough_rows, scan
 from pipelines import compute, datasets, terminal
 from pipelines.paper.results import write_results
 from pipelines.paper.trials import ExperimentConfig, Trial, measure, trials
@@ -72,7 +67,7 @@ def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool)
             names = distinct([*names, source.name])
             points = SourcePoints(source, omit=data.nan_policy == "omit").keep_if_it_fits()
             found = scan(points, fingerprint=True)
-            check.enough_rows(max(config.n_clusters), found.n_rows, source.name)
+            enough_rows(max(config.n_clusters), found.n_rows, source.name)
             points.rescale(found.scaling(config.scaling))
             attrs[f"rows of {names[-1]}"] = found.n_rows
             display.stage_began(f"{config.experiment} on {names[-1]}: {len(planned)} trials")

@@ -8,15 +8,21 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from mskm_dask._algorithms.lloyd import Rule, lloyd
-from mskm_dask._algorithms.lookahead import EFFORTS
-from mskm_dask._algorithms.search import Search
-from mskm_dask._algorithms.seeding import kmeans_plusplus
-from mskm_dask._algorithms.track import Track, deadline_after
-from mskm_dask._fit.settings import DEFAULTS
-from mskm_dask._passes.assignment import assign
-from mskm_dask._passes.draws import earliest, subkey, weight_rate
-from mskm_dask._passes.points import Points
+from mskm_dask._api import (
+    DEFAULTS,
+    EFFORTS,
+    Points,
+    Rule,
+    Search,
+    Track,
+    assign,
+    deadline_after,
+    earliest,
+    kmeans_plusplus,
+    lloyd,
+    subkey,
+    weight_rate,
+)
 from pipelines.config import Compute, Count, Data, K, Scaling, Section, Whole, listed
 
 _SEEDING = "k-means++"

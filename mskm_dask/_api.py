@@ -1,0 +1,85 @@
+"""All that `pipelines` may use of the library. It is not public, and changes along with `pipelines`."""
+
+from mskm_dask._algorithms.lloyd import Rule, lloyd
+from mskm_dask._algorithms.lookahead import EFFORTS
+from mskm_dask._algorithms.search import Search
+from mskm_dask._algorithms.seeding import kmeans_plusplus
+from mskm_dask._algorithms.track import Track, deadline_after
+from mskm_dask._checks import MAX_CLUSTERS, enough_rows
+from mskm_dask._errors import InputError, check_format_version, nearest_hint
+from mskm_dask._fit.apply import points_for
+from mskm_dask._fit.choose import compare
+from mskm_dask._fit.parameter import Parameter
+from mskm_dask._fit.plan import Plan
+from mskm_dask._fit.publish import Output, write_runs
+from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
+from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
+from mskm_dask._kernels.jit import cache_is_cold
+from mskm_dask._passes.assignment import assign, label_columns
+from mskm_dask._passes.draws import earliest, subkey, weight_rate
+from mskm_dask._passes.points import Points, SourcePoints
+from mskm_dask._passes.scan import scan
+from mskm_dask._read.ingest import cache_root
+from mskm_dask._read.opening import open_source, write_row_store
+from mskm_dask._read.options import USER_OPTIONS, ReadOptions
+from mskm_dask._read.tables.lines import marked_encoding
+from mskm_dask._store import atomic, checkpoint, export, label_store, row_store, run_folder
+from mskm_dask._store.label_store import finish_store
+from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.names import distinct
+from mskm_dask._types.source import Source, describe
+
+__all__ = [
+    "DEFAULTS",
+    "EFFORTS",
+    "MAX_CHOICES",
+    "MAX_CLUSTERS",
+    "PARAMETERS",
+    "USER_OPTIONS",
+    "Fit",
+    "InputError",
+    "Model",
+    "Observer",
+    "Output",
+    "Parameter",
+    "Plan",
+    "Points",
+    "ReadOptions",
+    "Rule",
+    "Search",
+    "Settings",
+    "Source",
+    "SourcePoints",
+    "Stage",
+    "Track",
+    "assign",
+    "atomic",
+    "cache_is_cold",
+    "cache_root",
+    "check_format_version",
+    "checkpoint",
+    "compare",
+    "deadline_after",
+    "describe",
+    "distinct",
+    "earliest",
+    "empty_cluster_warning",
+    "enough_rows",
+    "export",
+    "finish_store",
+    "kmeans_plusplus",
+    "label_columns",
+    "label_store",
+    "lloyd",
+    "marked_encoding",
+    "nearest_hint",
+    "open_source",
+    "points_for",
+    "row_store",
+    "run_folder",
+    "scan",
+    "subkey",
+    "weight_rate",
+    "write_row_store",
+    "write_runs",
+]

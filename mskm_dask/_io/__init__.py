@@ -1,1 +1,0 @@
-"""Any input to a table of rows; results to and from disk."""

@@ -1,0 +1,1 @@
+"""Anything that people bring, to a source."""

@@ -1,0 +1,95 @@
+"""xarray objects as sources."""
+
+import dataclasses
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._read.arrays import Columns, check_integers, choose_columns, without_markers
+from mskm_dask._read.options import ReadOptions, select
+from mskm_dask._types.names import distinct
+from mskm_dask._types.source import Grid, Source
+
+
+def _decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """Apply fill values and scale factors that are still attributes. Lazy for Dask-backed variables."""
+    return xr.decode_cf(dataset, decode_times=False, decode_coords=False, decode_timedelta=False)
+
+
+def _grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Any, ...]) -> Grid:
+    coords = cube.coords.to_dataset()
+    coords = coords.drop_vars([name for name, coord in coords.coords.items() if not set(coord.dims) <= set(dims)])
+    return Grid(dims, tuple(cube.sizes[dim] for dim in dims), coords.coords)
+
+
+def flattened(values: xr.DataArray, grid: Grid, *trailing: Any) -> Any:
+    """Values on the grid as a NumPy or Dask array with one line for each row."""
+    if not set(values.dims) <= {*grid.dims, *trailing}:
+        raise InputError(f"The dimensions {values.dims} are not among those of the data, {grid.dims}.")
+    try:
+        xr.align(values, grid.coords, join="exact", copy=False)
+    except ValueError as error:
+        raise InputError(f"The coordinates differ from those of the data: {error}") from None
+    sizes = dict(zip(grid.dims, grid.shape, strict=True)) | {dim: values.sizes[dim] for dim in trailing}
+    data = values.variable.set_dims(sizes).data
+    return data.reshape(math.prod(grid.shape), *data.shape[len(grid.dims) :])
+
+
+def from_data_array(cube: xr.DataArray, name: str, options: ReadOptions) -> Source:
+    if cube.ndim < 2:
+        raise InputError(f"{name} has the dimensions {cube.dims}; it needs one for the features and one more.")
+    feature_dim = options.feature_dim or cube.dims[-1]
+    if feature_dim not in cube.dims:
+        hint = nearest_hint(feature_dim, map(str, cube.dims))
+        raise InputError(f"feature_dim: {name} has no dimension {feature_dim!r}, only {cube.dims}.{hint}")
+    cube = _decoded(cube.to_dataset(name="__values__"))["__values__"]
+    grid = _grid(cube, tuple(dim for dim in cube.dims if dim != feature_dim))
+    names = distinct([str(v) for v in cube[feature_dim].values]) if feature_dim in cube.coords else None
+    rows = flattened(cube, grid, feature_dim)
+    lazy = isinstance(rows, da.Array)
+    source = Source(rows, name, tuple(names) if names else None, grid=grid, lazy=lazy, in_memory=not lazy)
+    return choose_columns(source, options) if rows.shape[1] else source
+
+
+def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions) -> Source:
+    """The variables are the features, unless `variable` or `feature_dim` points to a single cube."""
+    names = [str(key) for key in dataset.data_vars]
+    if options.variable is not None:
+        if options.variable not in dataset:
+            raise InputError(f"variable: {name} has no {options.variable!r}.{nearest_hint(options.variable, names)}")
+        return from_data_array(dataset[options.variable], name, options)
+    if options.feature_dim is not None:
+        cubes = [key for key, cube in dataset.data_vars.items() if options.feature_dim in cube.dims and cube.ndim > 1]
+        if len(cubes) != 1:
+            raise InputError(
+                f"{name}: {len(cubes)} of {names} have the dimension {options.feature_dim!r}. Set `variable`."
+            )
+        return from_data_array(dataset[cubes[0]], name, options)
+    variables = list(_decoded(dataset).data_vars.values())
+    unfit = {j: "text or dates" for j, v in enumerate(variables) if v.dtype.kind not in "biuf"}
+    unfit |= {j: "a single value" for j, v in enumerate(variables) if v.ndim == 0}
+    dims = max((variables[j] for j in select(name, names, unfit, options).features), key=lambda v: v.size).dims
+    unfit |= {j: "on other dimensions" for j, v in enumerate(variables) if not set(v.dims) <= set(dims)}
+    chosen, grid = select(name, names, unfit, options), _grid(dataset, dims)
+    columns = [without_markers(flattened(variables[j], grid), options) for j in chosen.features]
+    lazy = any(isinstance(column, da.Array) for column in columns)
+    for j, column in zip(chosen.features, columns, strict=True):
+        if isinstance(column, np.ndarray):
+            check_integers(column, f"Variable {names[j]!r}")
+    source = Source(
+        da.stack(columns, axis=1) if lazy else Columns(columns),
+        name,
+        tuple(names[j] for j in chosen.features),
+        weights=None if chosen.weight is None else flattened(variables[chosen.weight], grid),
+        grid=grid,
+        lazy=lazy,
+        in_memory=not lazy,
+        left_out=chosen.left_out,
+    )
+    if chosen.id is None:
+        return source
+    return dataclasses.replace(source, ids=flattened(variables[chosen.id], grid), id_name=names[chosen.id])

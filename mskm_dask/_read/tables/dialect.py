@@ -1,0 +1,230 @@
+"""Working out the layout of delimited text from its first lines."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mskm_dask._errors import InputError
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.tables.lines import Block
+from mskm_dask._read.tables.numbers import PADDING, is_number, missing_markers
+from mskm_dask._types.source import MAX_FEATURES
+
+WHITESPACE = " "
+_COMMENTS = ("#", "%", "//")
+_CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # on a tie, the one least likely to be there by chance
+_HEAD_CELLS = 20_000
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith(_COMMENTS) and not self.cells[0].startswith(("#N/A", "#DIV", "#VAL", "#REF"))
+
+
+@dataclass
+class Dialect:
+    delimiter: str
+    width: int  # without a trailing separator
+    first_line: int  # of the data
+    header: list[str] | None
+    body: list[Record]
+    warnings: list[str] = field(default_factory=list)
+
+
+def records(block: Block, delimiter: str, name: str, most_cells: float = float("inf")) -> list[Record]:
+    """The rows of a block that are not blank, each with the line that it starts on."""
+    lines = io.StringIO(block.text.decode(), newline="\n")
+    spaced = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(spaced if delimiter == WHITESPACE else lines, delimiter=delimiter, skipinitialspace=True)
+    found, line = list[Record](), block.line
+    try:
+        for row in reader:
+            cells = [cell.strip(PADDING) for cell in row]
+            if any(cells):
+                found.append(Record(line, cells))
+            line, most_cells = block.line + reader.line_num, most_cells - len(cells)
+            if most_cells < 0 and len(found) > 50:
+                break
+    except csv.Error as error:
+        raise InputError(f"{name}, line {line}: {error}. Is a quote left open?") from None
+    return found
+
+
+def _usual_width(rows: list[Record]) -> int:
+    """Of the rows with a number, if there are any: titles and comments do not count."""
+    data = [row for row in rows if any(map(is_number, row.cells)) and not row.is_comment] or rows
+    widths = Counter(len(row.cells) for row in reversed(data))
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _find_delimiter(head: Block, name: str) -> str:
+    """The one that turns the most characters into numbers."""
+    scores = {}
+    head = head._replace(text=b"\n".join(head.text.split(b"\n", 200)[:200]))
+    for delimiter in _CANDIDATES:
+        if delimiter.encode() in head.text or delimiter == WHITESPACE:
+            try:
+                rows = records(head, delimiter, name)
+            except InputError:
+                continue
+            if (width := _usual_width(rows)) > 1:
+                cells = (cell for row in rows if len(row.cells) == width for cell in row.cells)
+                scores[delimiter] = sum(len(cell) + 1 for cell in cells if is_number(cell))
+    return max(scores, key=lambda d: scores[d]) if scores else ";"
+
+
+def sniff(head: Block, name: str, options: ReadOptions) -> Dialect:
+    delimiter = {"tab": "\t", "\\t": "\t", "whitespace": WHITESPACE}.get(options.delimiter or "", options.delimiter)
+    if declared := re.match(rb'"?sep=(.)"?[,;\t]*\n', head.text):
+        head = Block(head.text[declared.end() :], head.line + 1)
+        delimiter = delimiter or declared[1].decode()
+    delimiter = delimiter or _find_delimiter(head, name)
+    if len(delimiter.encode()) != 1 or delimiter in '"\r\n':
+        raise InputError(f"delimiter: {delimiter!r} must be one ASCII character, 'tab' or 'whitespace'.")
+    # A stray quote in a comment must not swallow the lines after it.
+    preamble = re.match(rb"(?:[ \t]*(?:[#%][^\n]*)?\n)*", head.text)
+    assert preamble
+    tamed = b"\n".join(line.replace(b'"', b"") if line.count(b'"') % 2 else line for line in preamble[0].split(b"\n"))
+    rows = records(head._replace(text=tamed + head.text[preamble.end() :]), delimiter, name, _HEAD_CELLS)
+    if not rows:
+        raise InputError(f"{name} is empty: it has 0 rows.")
+    if (width := _usual_width(rows)) > 2 * MAX_FEATURES:
+        raise InputError(f"{name} has {width:,} columns; the limit is {MAX_FEATURES:,} features.")
+    return _Layout(rows, width, delimiter, name, options).dialect()
+
+
+def _whole_steps(cells: list[str]) -> set[int]:
+    """The differences between neighbours, if all are whole numbers."""
+    whole = all(cell.isdecimal() and len(cell) < 19 for cell in cells)
+    return {int(b) - int(a) for a, b in itertools.pairwise(cells)} if whole else set()
+
+
+class _Layout:
+    """Splits the first rows into titles, a header and data."""
+
+    def __init__(self, rows: list[Record], width: int, delimiter: str, name: str, options: ReadOptions) -> None:
+        self.rows, self.width, self.delimiter, self.name, self.options = rows, width, delimiter, name, options
+        self.markers = set(missing_markers(options))
+        usual = [row.cells for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
+        self.numeric = [
+            j
+            for j, column in enumerate(zip(*usual, strict=True))
+            if 0 < sum(map(is_number, column)) >= sum(map(self.is_word, column))
+        ]
+
+    def is_word(self, cell: str) -> bool:
+        return cell not in self.markers and not is_number(cell)
+
+    def count(self, row: Record) -> tuple[int, int]:
+        """The numbers and the words that a row has where numbers belong."""
+        fits = abs(len(row.cells) - self.width) <= 1
+        cells = [row.cells[j] for j in self.numeric if j < len(row.cells)] if fits else row.cells
+        return sum(map(is_number, cells)), sum(map(self.is_word, cells))
+
+    def is_names(self, row: Record) -> bool:
+        filled = sum(map(bool, row.cells))
+        wide = len(row.cells) == self.width or self.width in (filled, filled + (filled > 1))
+        numbers, words = self.count(row)
+        return wide and words > 0 and filled >= min(max(2, len(self.numeric) // 2), len(self.numeric)) and not numbers
+
+    def doubt(self, row: Record, cause: str, keys: str = "`header` to true or false") -> InputError:
+        return InputError(f"{self.name}, line {row.line}: {cause}. Set {keys}.")
+
+    def dialect(self) -> Dialect:
+        if not self.numeric:
+            raise InputError(
+                f"{self.name} has no rows of numbers: it starts with {self.rows[0].cells[:5]}. "
+                "Check `delimiter`, `skip_rows` and `format`."
+            )
+        start, header = self.split()
+        if start >= len(self.rows):
+            raise InputError(f"{self.name} has a header and 0 rows of data.")
+        body, names, width = self.rows[start:], None, self.width
+        if header:
+            names = [
+                header.cells[0].lstrip("#% ") if header.is_comment and header.cells[0] != "#" else header.cells[0],
+                *header.cells[1:],
+            ]
+        while width > 1 and not any(any(cells[width - 1 : width]) for cells in [names or [], *(r.cells for r in body)]):
+            width -= 1
+        if names and len(names) < width:  # R leaves the row names without a heading
+            names = ["", *names]
+        dialect = Dialect(self.delimiter, width, body[0].line, names and names[:width], body)
+        if titles := [str(row.line) for row in self.rows[:start] if row is not header and not row.is_comment]:
+            dialect.warnings.append(f"{self.name}: skipped as titles, above the data: line {', '.join(titles[:10])}.")
+        return dialect
+
+    def split(self) -> tuple[int, Record | None]:
+        """The index of the first row of data, and the header."""
+        rows, wanted = self.rows, self.options.header
+        plain = next((i for i, row in enumerate(rows) if not row.is_comment or self.is_data(row)), len(rows))
+        if wanted is False:
+            return plain, None
+        start = next((i for i, row in enumerate(rows) if self.is_data(row)), len(rows))
+        named = [i for i in range(plain, start) if self.is_names(rows[i]) and not rows[i].is_comment]
+        if named:
+            last = named[-1]
+            if last - 1 in named and rows[last - 1].line + 1 == rows[last].line and not self.is_title(rows[last - 1]):
+                cause = f"{rows[last].cells[:3]} are not numbers, and the line before looks like a header too"
+                raise self.doubt(rows[last], cause, "`skip_rows` to pass over a title, or remove the line")
+            return last + 1, rows[last]
+        full = next((i for i in range(plain, start) if self.is_mixed(rows[i])), start)
+        if full < len(rows) and (wanted or (full == start and self.is_numbered_header(full))):
+            return full + 1, rows[full]
+        if full < start:
+            raise self.doubt(
+                rows[full], f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data"
+            )
+        if plain < start and self.could_be_one_column(start):
+            raise self.doubt(
+                rows[start], "this may be two columns, or one with decimal commas", "`delimiter` to ',' or ';'"
+            )
+        above = rows[start - 1]
+        commented = 0 < start == plain and self.delimiter != WHITESPACE and len(above.cells) == self.width > 1
+        return start, above if commented and self.is_names(above) else None
+
+    def is_data(self, row: Record) -> bool:
+        numbers, words = self.count(row)
+        if row.is_comment:
+            return len(row.cells) == self.width and 0 not in self.numeric and numbers > 0 == words
+        if len(row.cells) != self.width:  # a ragged row of numbers is an error, not a title
+            return not any(map(self.is_word, row.cells))
+        return not words and (numbers > 0 or not self.is_word(row.cells[0]) or all(row.cells[1:]))
+
+    def is_mixed(self, row: Record) -> bool:
+        return len(row.cells) == self.width and not row.is_comment and self.count(row)[0] > 0
+
+    def is_title(self, row: Record) -> bool:
+        """Words that fill the columns by chance, because they are split at spaces or there is one column."""
+        return self.delimiter == WHITESPACE or len(row.cells) != self.width or (self.width == 1 and " " in row.cells[0])
+
+    def is_numbered_header(self, at: int) -> bool:
+        """pandas names columns 0, 1, 2, …. Other numbers that look like names, such as years, are a doubt."""
+        first, *below = (row.cells for row in self.rows[at:] if len(row.cells) == self.width or row is self.rows[at])
+        if len(first) != self.width:
+            return False
+        columns = self.numeric if first[0] else range(1, self.width)
+        if not (steps := _whole_steps([first[j] for j in columns])):
+            return False
+        counts = steps == {1} and int(first[columns[0]]) == 0
+        decimals = len(below) >= 10 and not any(cells[columns[-1]].lstrip("-").isdecimal() for cells in below)
+        if counts and (decimals or not first[0]):
+            return True
+        alike = sum(len(_whole_steps([cells[j] for j in columns])) == 1 for cells in below)
+        regular = len(steps) == 1 and (counts or int(first[columns[0]]) >= 100) and 10 * (alike + 1) <= len(below)
+        if len(columns) > 2 and min(steps) > 0 and (decimals or regular):
+            cause = f"the whole numbers {[first[j] for j in columns[:5]]} may be column names or data"
+            raise self.doubt(self.rows[at], cause)
+        return False
+
+    def could_be_one_column(self, start: int) -> bool:
+        pairs = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in self.rows[start:])
+        return self.options.delimiter is None and self.delimiter == "," and start < len(self.rows) and pairs

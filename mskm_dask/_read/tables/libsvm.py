@@ -1,0 +1,91 @@
+"""LIBSVM text, parsed by scikit-learn a block at a time."""
+
+import io
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mskm_dask._errors import InputError
+from mskm_dask._read.files import File
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.tables.lines import Block, read_blocks
+from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table
+from mskm_dask._types.source import LABEL, MAX_FEATURES
+
+LOOKS_LIKE = re.compile(
+    rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))"
+)
+
+
+def _parse(text: bytes) -> tuple[Any, Any]:
+    from sklearn.datasets import load_svmlight_file
+
+    matrix, labels = load_svmlight_file(io.BytesIO(text), zero_based=True)
+    if matrix.shape[1] > MAX_FEATURES + 1:
+        raise ValueError(f"the index {matrix.shape[1] - 1} is past the limit of {MAX_FEATURES:,} features")
+    return matrix, labels
+
+
+class Libsvm(Table):
+    """Column 0 is the label. A feature is named after its index: f1, f2, …"""
+
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self.file, self.name, self.options = file, file.name, options
+        self.unfit = {0: LABEL}
+        self.first, self.last = 1, 0
+        for _, matrix, _ in self._parsed():  # only the whole file tells how wide it is
+            if matrix.nnz:
+                self.first = min(self.first, matrix.indices.min())
+                self.last = max(self.last, matrix.indices.max())
+        asked = [
+            int(c[1:])
+            for c in options.match or options.columns or ()
+            if isinstance(c, str) and re.fullmatch(r"f\d{1,5}", c)
+        ]
+        self.widen(min([self.first, *asked]), max([self.last, *asked]))
+
+    def widen(self, first: int, last: int) -> None:
+        """Indices that a file never names are zero."""
+        self.first, self.last = int(first), int(last)
+        self.names = ["label", *(f"f{index}" for index in range(self.first, self.last + 1))]
+
+    def _parsed(self) -> Iterator[tuple[Block, Any, Any]]:
+        for block in read_blocks(self.file, self.options):
+            try:
+                yield block, *_parse(block.text)
+            except (ValueError, OverflowError):
+                raise self._blame(block.text.split(b"\n"), block.line) from None
+
+    def _blame(self, lines: list[bytes], first: int) -> InputError:
+        """Bisect to the first bad line."""
+        cause = ""
+        while True:
+            half = max(1, len(lines) // 2)
+            try:
+                _parse(b"\n".join(lines[:half]))
+                lines, first = lines[half:], first + half
+            except OverflowError:
+                lines, cause = lines[:half], f"an index is past the limit of {MAX_FEATURES:,} features"
+            except ValueError as error:
+                lines, cause = lines[:half], str(error)
+            else:
+                continue
+            if half == 1:
+                return InputError(f"{self.name}, line {first} cannot be read as LIBSVM (label index:value …): {cause}")
+
+    def _place(self, block: Block, start: int, row: int) -> str:
+        lines = [number for number, line in block.numbered() if line.partition("#")[0].strip()]
+        return f"{self.name}, line {lines[start + row]}"
+
+    def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:
+        step = max(1, BATCH_VALUES // len(self.names))
+        for block, matrix, labels in self._parsed():
+            matrix.resize((len(labels), self.last + 1))
+            for at in range(0, len(labels), step):
+                dense = np.column_stack([labels[at : at + step], matrix[at : at + step, self.first :].toarray()])
+                ids = None if id_column is None else pa.array(dense[:, id_column])
+                yield Batch(dense[:, columns], ids, partial(self._place, block, at))

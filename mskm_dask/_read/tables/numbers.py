@@ -1,0 +1,103 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mskm_dask._errors import InputError
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._types import Array
+from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE
+
+_MISSING = ("", "?", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "-nan", "NAN", "null", "NULL", "None")
+_SPACES = " \u00a0\u202f\u2009"
+_GROUPS = _SPACES + "'\u2019"
+PADDING = _SPACES + "\t"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUPS}][0-9]{{3}})+)"
+    digits = f"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return f"^[-+−]?(?:{digits}|(?i:inf|infinity))$"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_EITHER = "|".join(_PATTERNS.values())
+_POINT, _COMMA = (re.compile(pattern).match for pattern in _PATTERNS.values())
+
+
+def missing_markers(options: ReadOptions) -> list[str]:
+    return [*_MISSING, *(marker for marker in options.missing if isinstance(marker, str))]
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return bool(_POINT(cell) or _COMMA(cell))
+
+
+def infer_decimal(cells: Iterable[str], delimiter: str, name: str) -> str | None:
+    """The decimal mark that the cells show; None while they are all whole numbers."""
+    points = commas = 0
+    doubtful = None
+    for cell in cells:
+        if "." in cell or "," in cell:
+            point, comma = bool(_POINT(cell)), bool(_COMMA(cell))
+            points, commas = points + (point > comma), commas + (comma > point)
+            if point and comma and "," not in (doubtful or ""):
+                doubtful = cell
+    if points or commas:
+        return "." if points >= commas else ","
+    if doubtful and delimiter != "," and ("," in doubtful or delimiter == ";"):
+        raise InputError(
+            f"{name}: {doubtful!r} may have a decimal mark or a thousands separator. Set `decimal` to '.' or ','."
+        )
+    return "." if doubtful else None
+
+
+def _trimmed(cells: Any, options: ReadOptions) -> Any:
+    """Text cells without padding, and null where they are missing."""
+    cells = pc.utf8_trim(cells, PADDING)
+    return pc.if_else(pc.is_in(cells, pa.array(missing_markers(options), cells.type)), None, cells)
+
+
+def count_numbers(cells: Any, options: ReadOptions) -> tuple[int, int]:
+    """How many text cells are numbers, and how many are words."""
+    cells = _trimmed(cells, options)
+    numbers = pc.sum(pc.match_substring_regex(cells, _EITHER), min_count=0).as_py()
+    return numbers, len(cells) - cells.null_count - numbers
+
+
+def to_numbers(
+    cells: Any, column: str, place: Callable[[int], str], options: ReadOptions, decimal: str | None = None
+) -> Array:
+    """Text cells as floats, with NaN for what is missing. The first that is no number is an error."""
+    cells, decimal = _trimmed(cells, options), decimal or options.decimal or "."
+    if (row := pc.index(pc.match_substring_regex(cells, _PATTERNS[decimal]), False).as_py()) >= 0:
+        cell = cells[row].as_py()
+        advice = "Correct it, list it under `missing`, or leave the column out with `drop`."
+        if is_number(cell):
+            advice = f"Other numbers have the decimal mark {decimal!r}. Correct it, or set `decimal`."
+        raise InputError(f"{place(row)}, column {column!r}: {cell[:60]!r} is not a number. {advice}")
+    cells = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_GROUPS}+]", "")
+    cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
+    values = np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+    for row in np.flatnonzero(is_huge(values) & np.isfinite(values)).tolist():
+        if (cell := cells[row].as_py()).lstrip("-").isdecimal() and Decimal(cell) != Decimal(values[row]):
+            raise InputError(f"{place(row)}, column {column!r}: {cell[:60]}. {INTEGER_ADVICE}")
+    return values
+
+
+def is_huge(values: Array) -> Array:
+    return np.asarray(np.abs(values) >= EXACT_INTEGERS)
+
+
+def refuse_stray_word(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> None:
+    """A text column of a typed table is left out, unless it is numbers that a stray word turned to text."""
+    numbers, words = count_numbers(cells, options)
+    if numbers > words > 0:
+        to_numbers(cells, column, place, options)

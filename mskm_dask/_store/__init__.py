@@ -1,0 +1,1 @@
+"""Our own stored formats, and how they are written safely."""

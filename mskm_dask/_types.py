@@ -1,7 +1,0 @@
-"""Names that every layer shares."""
-
-from typing import Any, TypeAlias
-
-from numpy.typing import NDArray
-
-Array: TypeAlias = NDArray[Any]

@@ -1,0 +1,20 @@
+"""Names for columns that have none, or the same one."""
+
+from collections.abc import Sequence
+
+
+def default_names(count: int) -> list[str]:
+    return [f"x{i}" for i in range(count)]
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number repeated names as pandas does: x, x.1, x.2."""
+    result: dict[str, None] = {}
+    repeats: dict[str, int] = {}
+    for name in names:
+        candidate = name
+        while candidate in result:
+            repeats[name] = repeats.get(name, 0) + 1
+            candidate = f"{name}.{repeats[name]}"
+        result[candidate] = None
+    return list(result)

@@ -1,0 +1,134 @@
+"""What every input becomes: a table of rows that can be read a slice at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import ml_dtypes
+import numpy as np
+
+from mskm_dask._errors import InputError
+
+MAX_FEATURES = 100_000
+EXACT_INTEGERS = 2**53
+INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
+_ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
+NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
+BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
+_NARROW = (np.dtype(np.float16), BFLOAT16, np.dtype(np.int8), np.dtype(np.uint8))
+
+
+def is_float(dtype: np.dtype[Any]) -> bool:
+    """NumPy gives bfloat16 the kind of raw bytes."""
+    return dtype.kind == "f" or dtype == BFLOAT16
+
+
+def is_real(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biu" or is_float(dtype)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The dimensions and coordinates that the rows of an xarray object were flattened from, in C order."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: Any
+
+
+@dataclass(frozen=True)
+class RowNames:
+    """What tells a source's rows apart, without the rows themselves."""
+
+    grid: Grid | None = None
+    ids: Any = None
+    id_name: str | None = None
+
+    def arrange(self, values: Any, name: str, *trailing: str) -> Any:
+        """Results by row as a DataArray, if the rows came from a grid."""
+        if (grid := self.grid) is None:
+            return values
+        import xarray as xr
+
+        return xr.DataArray(values.reshape(*grid.shape, *values.shape[1:]), grid.coords, (*grid.dims, *trailing), name)
+
+
+@dataclass(frozen=True)
+class Source:
+    """`rows`, `weights` and `ids` are Dask arrays, or anything with `shape`, `dtype` and slices of rows."""
+
+    rows: Any
+    name: str = "X"
+    feature_names: tuple[str, ...] | None = None
+    weights: Any = None
+    ids: Any = None
+    id_name: str | None = None
+    grid: Grid | None = None
+    lazy: bool = False  # whether results by row are handed back as Dask arrays
+    row_chunks: tuple[int, ...] | None = None  # of a Dask input, for those results to line up with
+    in_memory: bool = False  # whether the rows live in this process, out of a worker's reach
+    left_out: dict[str, str] = field(default_factory=dict)  # column -> reason
+    warnings: tuple[str, ...] = ()
+    first_missing: str | None = None  # the place in a converted file of its first missing value
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.rows.shape[0])
+
+    @property
+    def n_features(self) -> int:
+        return int(self.rows.shape[1])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The narrowest kernel type that holds the values."""
+        return np.dtype(np.float32 if np.can_cast(self.rows.dtype, np.float32) else np.float64)
+
+    @property
+    def result_dtype(self) -> np.dtype[Any]:
+        """The type of centres and distances. As in scikit-learn, integers give float64."""
+        return self.dtype if is_float(self.rows.dtype) else np.dtype(np.float64)
+
+    @property
+    def kept_dtype(self) -> np.dtype[Any]:
+        """The type that rows are held in: their own if it is a narrow one, in this machine's byte order."""
+        own: np.dtype[Any] = self.rows.dtype
+        own = own if own.isnative else own.newbyteorder("=")
+        return own if own in _NARROW else self.dtype
+
+    @property
+    def row_names(self) -> RowNames:
+        return RowNames(self.grid, self.ids, self.id_name)
+
+    def notices(self) -> list[str]:
+        """What a library caller is warned of: doubts, and columns left out that they did not ask to."""
+        unasked = {name: why for name, why in self.left_out.items() if why not in _ASKED}
+        return [*self.warnings, *([f"{self.name}: left out {describe(unasked)}."] if unasked else [])]
+
+
+def describe(left_out: Mapping[str, str], most: int = 12) -> str:
+    listed = ", ".join(f"{name} ({reason})" for name, reason in list(left_out.items())[:most])
+    return listed + (f" and {len(left_out) - most} more" if len(left_out) > most else "")
+
+
+def check_width(n_features: int, name: str) -> None:
+    if n_features > MAX_FEATURES:
+        raise InputError(f"{name} has {n_features:,} features; the limit is {MAX_FEATURES:,}.")
+
+
+def check_table(source: Source) -> Source:
+    """Refuse what is not a table of real numbers, in the words that scikit-learn's users know."""
+    name, shape, dtype = source.name, tuple(source.rows.shape), source.rows.dtype
+    if len(shape) != 2:
+        advice = "Reshape your data with reshape(-1, 1) if it has a single feature."
+        if len(shape) > 2:
+            advice = "Reshape your data, or pass an xarray.DataArray with `feature_dim`."
+        raise InputError(f"Expected a 2-D array, but {name} has the shape {shape}. {advice}")
+    if not is_real(dtype):
+        cause = "Complex data not supported" if dtype.kind == "c" else "It must hold numbers"
+        raise InputError(f"{name} has the type {dtype}. {cause}.")
+    for count, unit in zip(shape, ("sample(s)", "feature(s)"), strict=True):
+        if count == 0:
+            raise InputError(f"{name} is empty: 0 {unit} (shape={shape}) while a minimum of 1 is required.")
+    check_width(shape[1], name)
+    return source
