@@ -9,6 +9,7 @@ import numpy as np
 
 from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import Scaling
 
 MAX_CLUSTERS = 100_000
 MAX_SWAP_SIZE = 10_000
@@ -62,6 +63,13 @@ def centers_from(name: str, value: Any, n_features: int) -> Array:
     if not np.isfinite(centers).all():
         row, column = np.argwhere(~np.isfinite(centers))[0]
         raise InputError(f"{name} has NaN or infinity at row {row}, column {column}.")
+    return centers
+
+
+def directions(name: str, centers: Array, scaling: Scaling) -> Array:
+    """Centres in the data's own units, of which none may lack a direction if the metric is cosine."""
+    if scaling.unit and (zero := (centers == scaling.offset).all(axis=1)).any():
+        raise InputError(f'Row {zero.argmax()} of {name} is all zeros, so it has no direction for metric="cosine".')
     return centers
 
 

@@ -59,6 +59,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     random_state : an int, a NumPy generator or None.
     epsilon, max_candidates : the accuracy and the candidate budget of "approx-centers".
     feature_dim : the dimension of an xarray input that holds the features; by default the last.
+    metric : "euclidean", or "cosine": rows and centres at unit length after any scaling, and 1 − cos as the cost.
 
     Attributes
     ----------
@@ -92,6 +93,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         epsilon: float = 0.5,
         max_candidates: int = 2048,
         feature_dim: str | None = None,
+        metric: str = "euclidean",
     ) -> None:
         self.n_clusters = n_clusters
         self.method = method
@@ -112,6 +114,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         self.epsilon = epsilon
         self.max_candidates = max_candidates
         self.feature_dim = feature_dim
+        self.metric = metric
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the centres of `X`, which is any supported array, a path or the result of `open_data`."""
@@ -124,7 +127,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return points.source.row_names.arrange(assignment.labels(points, self._model.centers), "labels")
 
     def transform(self, X: Any) -> Any:
-        """The distance from each row to each centre."""
+        """The distance from each row to each centre; for cosine, 1 − cos."""
         points = self._points(X)
         return points.source.row_names.arrange(
             assignment.distances(points, self._model.centers), "distances", "cluster"
@@ -165,7 +168,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _adopt_fit(self, fit: Fit, model: Model) -> Self:
         if message := empty_cluster_warning(model):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return self._adopt(model, assignment.labels(fit.data, model.centers), fit.data.source.row_names)
+        return self._adopt(model, fit.labels(model), fit.data.source.row_names)
 
     def _adopt(self, model: Model, labels: Any, names: RowNames) -> Self:
         self._fitted, self._labels, self._row_names = model, labels, names

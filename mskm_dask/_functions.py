@@ -20,6 +20,7 @@ from mskm_dask._passes.scan import scan
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source
 
 
@@ -45,34 +46,55 @@ def open_data(X: Any, **options: Any) -> Source:
     return open_source(X, ReadOptions(**options))
 
 
-def _points(X: Any, sample_weight: Any, nan_policy: str) -> SourcePoints:
+def _points(X: Any, sample_weight: Any, nan_policy: str, metric: str) -> SourcePoints:
     omit = check.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    return SourcePoints(open_for_caller(X, sample_weight), omit=omit)
+    check.one_of("metric", metric, METRICS)
+    source = open_for_caller(X, sample_weight)
+    return SourcePoints(source, omit=omit, scaling=Scaling.identity(source.n_features, metric))
+
+
+def _given(points: SourcePoints, centers: Any) -> Array:
+    given = check.centers_from("centers", centers, points.n_features)
+    return points.scaling.project(check.directions("centers", given, points.scaling))
 
 
 def _start(points: SourcePoints, centers: Any) -> Array:
     """The centres in a type that holds them and the rows."""
-    given = check.centers_from("centers", centers, points.n_features)
+    given = _given(points, centers)
     check.enough_rows(len(given), points.n_rows, points.source.name)
     return given.astype(np.result_type(given, points.source.result_dtype))
 
 
-def cost(X: Any, centers: Any, *, sample_weight: Any = None, nan_policy: str = "raise") -> float:
-    """The weighted sum of squared distances from each row to its nearest centre. One pass."""
-    points = _points(X, sample_weight, nan_policy)
-    return check.finite_cost(assign(points, check.centers_from("centers", centers, points.n_features)).cost)
+def cost(
+    X: Any,
+    centers: Any,
+    *,
+    sample_weight: Any = None,
+    nan_policy: str = "raise",
+    metric: str = "euclidean",
+) -> float:
+    """The weighted sum of squared distances, or of 1 − cos, from each row to its nearest centre. One pass."""
+    points = _points(X, sample_weight, nan_policy, metric)
+    return check.finite_cost(assign(points, _given(points, centers)).cost)
 
 
 def d2_sample(
-    X: Any, centers: Any, size: int, *, sample_weight: Any = None, random_state: Any = None, nan_policy: str = "raise"
+    X: Any,
+    centers: Any,
+    size: int,
+    *,
+    sample_weight: Any = None,
+    random_state: Any = None,
+    nan_policy: str = "raise",
+    metric: str = "euclidean",
 ) -> tuple[Array, Array]:
     """Draw `size` rows independently, each with probability in proportion to its weighted cost. One pass.
 
     Returns the rows and their indices. If no row has any cost, rows are drawn by weight.
     """
     size, key = check.whole("size", size, 0), subkey(check.seed_from(random_state), 0)
-    points = _points(X, sample_weight, nan_policy)
-    given = check.centers_from("centers", centers, points.n_features)
+    points = _points(X, sample_weight, nan_policy, metric)
+    given = _given(points, centers)
     drawn = draw(points, given, key, max(size, 1))
     if not len(drawn.rows):
         drawn = draw(points, given[:0], key, max(size, 1))
@@ -89,15 +111,16 @@ def kmeans_plusplus(
     sample_weight: Any = None,
     random_state: Any = None,
     nan_policy: str = "raise",
+    metric: str = "euclidean",
 ) -> tuple[Array, Array]:
-    """k-means++ seeding. Returns the centres, which are rows, and their indices.
+    """k-means++ seeding. Returns the centres, which are rows (at unit length, for cosine), and their indices.
 
     With one trial it takes a few passes whatever k is. With more, each centre is the best of that many draws
     and takes two passes. None means 2 + log k trials, as in scikit-learn.
     """
     k, key = check.whole("n_clusters", n_clusters, 1, check.MAX_CLUSTERS), check.seed_from(random_state)
     trials = 2 + int(np.log(k)) if n_local_trials is None else check.whole("n_local_trials", n_local_trials, 1)
-    points = _points(X, sample_weight, nan_policy)
+    points = _points(X, sample_weight, nan_policy, metric)
     check.enough_rows(k, points.n_rows, points.source.name)
     check.enough_rows(k, scan(points.keep_if_it_fits()).n_rows, points.source.name)
     centers, indices = seeding.kmeans_plusplus(points, k, key, trials)
@@ -121,6 +144,7 @@ def local_search(
     sample_weight: Any = None,
     random_state: Any = None,
     nan_policy: str = "raise",
+    metric: str = "euclidean",
 ) -> Result:
     """Improve centres by swapping several at a time. The cost never rises.
 
@@ -130,7 +154,7 @@ def local_search(
     """
     deadline = deadline_after(None if max_time is None else check.not_negative("max_time", max_time))
     search = Search.checked(check.one_of("method", method, METHODS), swap_size, n_steps, epsilon, max_candidates)
-    points = _points(X, sample_weight, nan_policy)
+    points = _points(X, sample_weight, nan_policy, metric)
     start = _start(points, centers)
     search.refuse_if_too_large(len(start))
     track = Track(start.astype(np.float64), deadline=deadline)
@@ -147,6 +171,7 @@ def lloyd(
     tol: float = 1e-4,
     sample_weight: Any = None,
     nan_policy: str = "raise",
+    metric: str = "euclidean",
 ) -> Result:
     """Lloyd's algorithm, one pass an iteration.
 
@@ -154,7 +179,7 @@ def lloyd(
     variance of the columns, and an empty cluster moves to the row that is farthest from its centre.
     """
     max_iter, tol = check.whole("max_iter", max_iter, 0), check.not_negative("tol", tol)
-    points = _points(X, sample_weight, nan_policy)
+    points = _points(X, sample_weight, nan_policy, metric)
     track = Track(_start(points, centers))
     variance = scan(points.keep_if_it_fits()).mean_variance(points.scaling)
     lloyd_algorithm.lloyd(points, track, lloyd_algorithm.Rule(max_iter, min_shift=tol * variance))

@@ -34,8 +34,11 @@ class Grid:
     @classmethod
     def spanning(cls, extent: ColumnStats, points: Points, cost: float, epsilon: float) -> "Grid":
         """From a radius far below that of today's clusters up to the diameter of the data."""
-        smallest = epsilon**2 * math.sqrt(cost / extent.weight)
-        diameter = max(float(np.linalg.norm((extent.high - extent.low) * points.scaling.factor)), smallest)
+        scaling = points.scaling
+        smallest = epsilon**2 * math.sqrt(cost / scaling.cost_per_square / extent.weight)
+        diameter = max(
+            2 if scaling.unit else float(np.linalg.norm((extent.high - extent.low) * scaling.factor)), smallest
+        )
         return cls(epsilon, smallest, 1 + math.ceil(math.log(diameter / smallest) / math.log1p(epsilon)))
 
     @property
@@ -114,7 +117,7 @@ def _candidates(points: Points, swap: Swap, grid: Grid, most: int, n_radii: int,
         alphas = grid.mixtures(len(drawn), (most - 1) // max(1, len(means)), i, subkey(key, "mixtures", i))
         alphas = alphas / alphas.sum(axis=1, keepdims=True)
         mixed = (alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means)
-        pools.append(np.concatenate([drawn[i : i + 1], *mixed]))
+        pools.append(np.concatenate([drawn[i : i + 1], *map(points.scaling.project, mixed)]))
     return pools
 
 

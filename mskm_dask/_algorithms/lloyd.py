@@ -1,17 +1,15 @@
 """Lloyd's algorithm."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._passes.assignment import Clusters, assign, assign_each
+from mskm_dask._passes.assignment import Clusters, assign_each
 from mskm_dask._passes.draws import farthest
 from mskm_dask._passes.points import Points
-from mskm_dask._passes.shortlists import Shortlists
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
@@ -42,13 +40,14 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         moved = means = _means(points, centers, before)
         shifts = np.square(means - centers, dtype=np.float64).sum(axis=1)
         promised = (before.weights @ shifts if before.weights.all() else math.inf) if shifts.any() else 0.0
+        promised *= points.scaling.cost_per_square
         if promised <= _SETTLED * before.cost:
             track.record(centers, before.cost, last=True)
             break
         if len(track.history) > 1 and promised < rule.min_promise * before.cost:
             break
         if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
-            moved = means + rule.momentum * (means - track.means)
+            moved = points.scaling.project(means + rule.momentum * (means - track.means))
         clusters = yield moved
         track.means = means if rule.momentum else None
         if moved is not means and clusters.cost >= before.cost:  # overshot: step plainly, and lose the momentum
@@ -64,7 +63,7 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
 def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
     pull, weights = clusters.pull, clusters.weights
     if weights.all():
-        return np.asarray(centers + pull / weights[:, None], centers.dtype)
+        return np.asarray(points.scaling.project(centers + pull / weights[:, None]), centers.dtype)
     # As in scikit-learn, each empty cluster takes one of the rows that are farthest from their centres.
     pull, weights, moved = pull.copy(), weights.copy(), centers.astype(np.float64)
     empty = np.flatnonzero(weights == 0)
@@ -76,13 +75,17 @@ def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
         moved[target] = row
     filled = weights > 1e-9 * clusters.weights
     moved[filled] += pull[filled] / weights[filled, None]
-    return moved.astype(centers.dtype, copy=False)
+    return points.scaling.project(moved).astype(centers.dtype, copy=False)
 
 
-def _drive(runs: list[Run], one_pass: Callable[[list[Array]], list[Clusters]]) -> list[Clusters]:
+def lloyd_together(points: Points, tracks: list[Track], rule: Rule, *, labelled: bool = False) -> list[Clusters]:
+    """Advance every track to its end, with one pass for each round of iterations."""
+    runs = [_iterate(points, track, rule) for track in tracks]
     waiting, results = {i: next(run) for i, run in enumerate(runs)}, {}
     while waiting:
-        for i, clusters in zip(list(waiting), one_pass(list(waiting.values())), strict=True):
+        for i, clusters in zip(
+            list(waiting), assign_each(points, list(waiting.values()), labelled=labelled), strict=True
+        ):
             try:
                 waiting[i] = runs[i].send(clusters)
             except StopIteration as stop:
@@ -91,19 +94,5 @@ def _drive(runs: list[Run], one_pass: Callable[[list[Array]], list[Clusters]]) -
     return [results[i] for i in range(len(runs))]
 
 
-def lloyd_together(points: Points, tracks: list[Track], rule: Rule) -> list[Clusters]:
-    """Advance every track to its end, with one pass for each round of iterations."""
-    return _drive([_iterate(points, track, rule) for track in tracks], partial(assign_each, points))
-
-
 def lloyd(points: Points, track: Track, rule: Rule) -> Clusters:
     return lloyd_together(points, [track], rule)[0]
-
-
-def quick_lloyd(points: Points, track: Track, rule: Rule, *, exact: bool) -> Clusters:
-    """Lloyd on shortlists, where they pay. If `exact`, so are the clusters returned; the history may not be."""
-    if not Shortlists.suit(points, len(track.centers)):
-        return lloyd(points, track, rule)
-    lists = Shortlists(points)
-    (clusters,) = _drive([_iterate(points, track, rule)], lambda solutions: [lists.assign(solutions[0])])
-    return assign(points, track.centers) if exact and not lists.exact else clusters

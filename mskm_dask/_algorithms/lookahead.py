@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mskm_dask._algorithms.lloyd import Rule, quick_lloyd
+from mskm_dask._algorithms.lloyd import Rule, lloyd
 from mskm_dask._algorithms.track import Track
 from mskm_dask._kernels.merges import merge_cheapest
 from mskm_dask._kernels.tiles import padded
@@ -64,7 +64,7 @@ def lookahead(points: Points, track: Track, level: Level, swap_size: int | None,
         if k > 1 and (level.max_steps or n_steps):
             p = swap_size or _swap_size(k, track.history, level.decay, subkey(key, step, "size"))
             grown = np.concatenate([centers, _newcomers(points, centers, clusters, p, subkey(key, step))])
-            grown, spread = _settle(points, grown, _SPREAD, track, exact=False)
+            grown, spread = _settle(points, grown, _SPREAD, track)
             trial, outcome = _settle(points, _merge(grown, spread, k), replace(rule, rival=clusters.cost), track)
             if outcome.cost < clusters.cost * (1 - 1e-9):
                 centers, clusters = trial, outcome
@@ -73,9 +73,9 @@ def lookahead(points: Points, track: Track, level: Level, swap_size: int | None,
         track.record(centers, min(clusters.cost, track.cost), last=stalled and n_steps is None)
 
 
-def _settle(points: Points, centers: Array, rule: Rule, track: Track, *, exact: bool = True) -> tuple[Array, Clusters]:
-    run = Track(centers, deadline=track.deadline)
-    clusters = quick_lloyd(points, run, rule, exact=exact)
+def _settle(points: Points, centers: Array, rule: Rule, track: Track) -> tuple[Array, Clusters]:
+    run = Track(points.scaling.project(centers), deadline=track.deadline)
+    clusters = lloyd(points, run, rule)
     return run.centers, clusters
 
 

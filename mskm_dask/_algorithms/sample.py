@@ -13,6 +13,7 @@ from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, earliest, subkey
+from mskm_dask._passes.lens import Lens
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -50,8 +51,8 @@ class Sample:
         return Points.of_rows(self.drawn.rows, self.weights, scaling)
 
 
-def _sensitivity(centers: Array, per_cost: float, per_cluster: Array, chunk: Chunk, affine: Array) -> Array:
-    labels, rates = nearest(chunk, affine, centers)
+def _sensitivity(centers: Array, per_cost: float, per_cluster: Array, chunk: Chunk, lens: Lens) -> Array:
+    labels, rates = nearest(chunk, lens, centers)
     rates *= per_cost
     rates += per_cluster.take(labels)
     return rates * chunk.weights if len(chunk.weights) else rates
@@ -60,7 +61,7 @@ def _sensitivity(centers: Array, per_cost: float, per_cluster: Array, chunk: Chu
 def _rate(pilot: Points, k: int, key: int) -> partial[Array]:
     """Rates that add up to about one over the data, as far as the pilot can tell."""
     centers = kmeans_plusplus(pilot, k, key)[0]
-    found = pilot.collect("assign", lambda chunk, affine: (*nearest(chunk, affine, centers), chunk.weights))
+    found = pilot.collect("assign", lambda chunk, lens: (*nearest(chunk, lens, centers), chunk.weights))
     labels, distances, weights = map(np.concatenate, zip(*found, strict=True))
     support, masses = np.bincount(labels, minlength=k), np.bincount(labels, weights, k)
     # A lone far row in the pilot stands for many that are not there. Without its centre, its kind gets high rates.

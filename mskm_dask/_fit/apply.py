@@ -18,4 +18,4 @@ def points_for(model: Model, X: Any, options: ReadOptions, sample_weight: Any = 
             f"{source.name} has {source.n_features} features, but MultiSwapKMeans is expecting "
             f"{model.centers.shape[1]} features as input."
         )
-    return SourcePoints(with_weights(source, sample_weight), omit=omit).rescale(model.scaling)
+    return SourcePoints(with_weights(source, sample_weight), omit=omit, scaling=model.scaling)

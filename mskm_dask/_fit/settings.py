@@ -14,6 +14,7 @@ from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._types import Array
+from mskm_dask._types.scaling import METRICS
 
 MAX_CHOICES = 200
 
@@ -41,6 +42,7 @@ class Settings:
     tol: float = declare(1e-4, "lloyd", kind=float)
     max_time: float | None = declare(None, "search", kind=float, optional=True)
     scaling: str = declare(None, "", words=("minmax", "standard", "none"), synonyms={None: "none"})
+    metric: str = declare("euclidean", "", words=METRICS)
     nan_policy: str = declare("raise", "data", words=("raise", "omit"))
     epsilon: float = declare(0.5, "search", kind=float)
     max_candidates: int = declare(2048, "search", kind=int, low=1, high=10**6)

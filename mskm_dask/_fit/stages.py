@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
-from mskm_dask._passes.assignment import Clusters, assign
+from mskm_dask._passes.assignment import Clusters, assign, label_columns, labels
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
 
 _TIME_SHARES = {"search": 0.6, "lloyd": 1.0}  # of max_time; the refining stages may run up to 0.85
@@ -51,19 +53,26 @@ class Fit:
         self.settings, self.observer, self.began = settings, observer, time.monotonic()
         check.enough_rows(settings.ks[-1], source.n_rows, source.name)
         self.init = settings.start_centers(source.n_features)
-        self.data = SourcePoints(source, omit=settings.omit)
-        self.all_rows: Points = self.data
+        unscaled = Scaling.identity(source.n_features, settings.metric if settings.scaling == "none" else "euclidean")
+        self.data = SourcePoints(source, omit=settings.omit, scaling=unscaled)
         self.shared: list[Stage] = []
         self.sample: Sample | None = None
         size = pilot_size(settings.ks[-1], source.n_features)
         with self._stage("scale", self.shared):
+            if unscaled.metric != settings.metric:  # only the scaling tells which rows have no direction
+                scaling = scan(self.data).scaling(settings.scaling, settings.metric)
+                self.data = SourcePoints(source, omit=settings.omit, scaling=scaling)
+                self.data.passes = 1
             self.data.keep_if_it_fits()
             self.scan = scan(
                 self.data, fingerprint=fingerprint, key=subkey(settings.seed, "pilot"), sample_size=size + 1
             )
         check.enough_rows(settings.ks[-1], self.scan.n_rows, source.name)
         self.pilot = Sample.first(self.scan.sample, size)
-        self.scaling = self.data.rescale(self.scan.scaling(settings.scaling)).scaling
+        if not self.data.scaling.unit:
+            self.data.rescale(self.scan.scaling(settings.scaling))
+        self.scaling = self.data.scaling
+        self.all_rows: Points = self.data
         self.plan = Plan(settings, self.scan.n_rows, source.n_features, source.dtype.itemsize)
 
     @property
@@ -91,6 +100,14 @@ class Fit:
             self._model(*min((pair for pair in finished if pair[0].k == k), key=lambda pair: pair[1].cost))
             for k in settings.ks
         ]
+
+    def labels(self, model: Model) -> Any:
+        """In the input's own kind: NumPy, or a lazy Dask array."""
+        return labels(self.data, model.centers)
+
+    def label_columns(self, models: list[Model]) -> Any:
+        """A Dask array with a column for each model, to be computed at once."""
+        return label_columns(self.data, [model.centers for model in models])
 
     @contextlib.contextmanager
     def _stage(self, name: str, records: list[Stage]) -> Iterator[Stage]:
@@ -147,7 +164,7 @@ class Fit:
 
     def _seed(self, points: Points, start: Start) -> Track:
         if self.init is not None:
-            centers = self.scaling.apply(self.init)
+            centers = self.scaling.apply(check.directions("init", self.init, self.scaling))
         else:
             method = seeding.random_rows if self.settings.init == "random" else seeding.kmeans_plusplus
             centers = method(points, start.k, subkey(start.key, "seed"))[0]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.shortlists import clear_ranks, nearest_listed, rank, rank_best_of_four, store_lists
 from mskm_dask._kernels.simd import (
     TILE32,
     TILE64,
@@ -81,13 +80,11 @@ def _scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, n
 
 
 @inline
-def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array, ranks: Array | None) -> None:
-    """Label a tile's rows, with −1 where rounding could have changed the answer. Fill `ranks` if given."""
+def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array) -> None:
+    """Label a tile's rows, with −1 where rounding could have changed the answer."""
     k, d = slopes.shape
     label = length = like(load(tile, 0), 0)
     best = second = like(label, np.inf)
-    if ranks is not None:
-        clear_ranks(ranks)
     for c in range(0, k - 3, 4):
         s0, s1 = like(best, norms[c]), like(best, norms[c + 1])
         s2, s3 = like(best, norms[c + 2]), like(best, norms[c + 3])
@@ -99,15 +96,11 @@ def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array
         best, second, label = keep_two_nearest(s1, c + 1, best, second, label)
         best, second, label = keep_two_nearest(s2, c + 2, best, second, label)
         best, second, label = keep_two_nearest(s3, c + 3, best, second, label)
-        if ranks is not None:
-            rank_best_of_four(s0, s1, s2, s3, c, ranks)
     for c in range(k - k % 4, k):
         s0 = like(best, norms[c])
         for j in range(d):
             s0 = fma(load(tile, j * TILE32), like(best, slopes[c, j]), s0)
         best, second, label = keep_two_nearest(s0, c, best, second, label)
-        if ranks is not None:
-            rank(s0, like(s0, c), ranks)
     for j in range(d):
         x = load(tile, j * TILE32)
         length = fma(x, x, length)
@@ -196,20 +189,11 @@ def _add_rows(
 
 @kernel
 def assign(
-    rows: Array,
-    weights: Array,
-    affine: Array,
-    centers: Array,
-    totals: Array,
-    labels: Array,
-    distances: Array,
-    lists: Array | None,
-    ranks: Array | None,
+    rows: Array, weights: Array, affine: Array, centers: Array, totals: Array, labels: Array, distances: Array
 ) -> None:
-    """Assign rows to centres. Empty `weights` mean ones. Either `totals`, or `labels` and `distances`, are empty.
+    """Assign rows to centres. Empty `weights` mean ones. `labels` may be empty, and one of `totals` and `distances` is.
 
     A centre's line of `totals` gets the weighted sum of its rows' differences from it, then WEIGHT and COST.
-    With `ranks`, each row's shortlist is written to `lists`. With `lists` alone, a row keeps to its list.
     """
     n, d = rows.shape
     k, width = centers.shape
@@ -219,27 +203,20 @@ def assign(
     slopes, norms = np.empty((k, d), np.float32), np.empty(k, np.float32)
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
     spare = tile_scratch(centers)
-    store(guesses, 0, like(load(guesses, 0), 0))  # lists leave the lanes past the last row unset
     nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
     stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight
     lines = scratch(k * stride, np.float64)
     for c in range(k):
         for j in range(stride):
             lines[c * stride + j] = centers[c, j] if j < width else 0.0
-    for j in range(d):  # lists are ranked by rounded scores, which must not depend on the chunks
-        frame[0, j] = _middle(rows, j) if lists is None else affine[0, j] + _middle(centers, j) / affine[1, j]
+    for j in range(d):
+        frame[0, j] = _middle(rows, j)
         frame[1, j] = affine[1, j]
     slack = _UNDERFLOW if _scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
     for first in range(0, n, TILE32):
         count = min(TILE32, n - first)
-        if lists is not None and ranks is None:
-            for r in range(count):
-                guesses[r] = nearest_listed(rows, affine, first + r, centers, lists)
-        else:
-            _fill_centred(rows, frame, first, tile)
-            _guess(tile, slopes, norms, slack, guesses, ranks)
-            if lists is not None and ranks is not None:
-                store_lists(ranks, guesses, first, count, lists)
+        _fill_centred(rows, frame, first, tile)
+        _guess(tile, slopes, norms, slack, guesses)
         _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
         for r in range(count if len(weights) else 0):
             mass[r] = weights[np.uint64(first + r)]
@@ -248,6 +225,6 @@ def assign(
         _add_rows(rows, affine, first, count, nearest, mass, lines, distances)
     for c in range(len(totals)):
         for j in range(width):
-            totals[c, j] = lines[c * stride + width + j]
-        totals[c, COST] = total(load8(lines, c * stride + 2 * width))
-        totals[c, WEIGHT] = lines[c * stride + 2 * width + 8]
+            totals[c, j] += lines[c * stride + width + j]
+        totals[c, COST] += total(load8(lines, c * stride + 2 * width))
+        totals[c, WEIGHT] += lines[c * stride + 2 * width + 8]

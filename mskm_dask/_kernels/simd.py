@@ -16,15 +16,17 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
+_TRIPLE, _, _FLAGS = cpu_target.target_context.codegen().magic_tuple()
+FEATURES = {flag[1:] for flag in _FLAGS.split(",") if flag.startswith("+")}  # of the processor compiled for
+
 
 def _wide_bytes() -> int:
     """As many registers as leave room for four wide accumulators: AVX-512 and NEON have 32, others 16."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    if "+avx512f" in features.split(","):
+    if "avx512f" in FEATURES:
         return 4 * 64
-    if "+avx" in features.split(","):
+    if "avx" in FEATURES:
         return 2 * 32
-    return 4 * 16 if triple.startswith(("aarch64", "arm64")) else 2 * 16
+    return 4 * 16 if _TRIPLE.startswith(("aarch64", "arm64")) else 2 * 16
 
 
 _WIDE_BYTES = _wide_bytes()
@@ -40,6 +42,8 @@ class Vector(types.Type):  # type: ignore[misc]
 
 
 def _llvm(vector: Vector) -> Any:
+    if isinstance(vector.dtype, types.Integer):
+        return ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
     return ir.VectorType(ir.FloatType() if vector.dtype == types.float32 else ir.DoubleType(), vector.lanes)
 
 
@@ -50,7 +54,7 @@ def _wide(dtype: Any) -> Vector:
     return Vector(dtype, TILE32 if dtype == types.float32 else TILE64)
 
 
-def _operation(typer: Callable[..., Any]) -> Any:
+def operation(typer: Callable[..., Any]) -> Any:
     """An intrinsic from a function of argument types that gives (result type, emit(builder, *values)).
 
     `emit` gets arrays as pointers to their data, and integers as 64 bits.
@@ -76,18 +80,18 @@ def _operation(typer: Callable[..., Any]) -> Any:
     return intrinsic(define)
 
 
-def _address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
+def address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _shuffle(builder: Any, x: Any, y: Any, lanes: Any) -> Any:
+def shuffle(builder: Any, x: Any, y: Any, lanes: Any) -> Any:
     lanes = list(lanes)
     return builder.shuffle_vector(x, y, ir.VectorType(_INT, len(lanes))(lanes))
 
 
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
+def splat(builder: Any, value: Any, lanes: int) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT(0))
-    return _shuffle(builder, first, first, [0] * lanes)
+    return shuffle(builder, first, first, [0] * lanes)
 
 
 def _convert(builder: Any, value: Any, target: Any) -> Any:
@@ -106,81 +110,136 @@ def _call(builder: Any, name: str, vector: Vector, *values: Any) -> Any:
 
 
 def _load(vector: Vector) -> Any:
-    return vector, lambda b, data, at: b.load(_address(b, data, at, _llvm(vector)), align=4, typ=_llvm(vector))
+    kind, align = _llvm(vector), vector.dtype.bitwidth // 8
+    return vector, lambda b, data, at: b.load(address(b, data, at, kind), align=min(4, align), typ=kind)
 
 
-@_operation
+@operation
 def load(array: Any, offset: Any) -> Any:
     """A wide vector."""
     return _load(_wide(array.dtype))
 
 
-@_operation
+@operation
 def load8(array: Any, offset: Any) -> Any:
     """An octet."""
     return _load(Vector(array.dtype, 8))
 
 
-@_operation
+@operation
+def load16(array: Any, offset: Any) -> Any:
+    """A value for each centre of a panel."""
+    return _load(Vector(array.dtype, 16))
+
+
+@operation
 def store(array: Any, offset: Any, vector: Any) -> Any:
-    return types.void, lambda b, data, at, value: b.store(value, _address(b, data, at, value.type), align=4)
+    return types.void, lambda b, data, at, value: b.store(value, address(b, data, at, value.type), align=4)
 
 
-@_operation
+@operation
 def like(vector: Any, scalar: Any) -> Any:
     """The scalar in every lane of a vector of the same type."""
     element = _llvm(vector).element
-    return vector, lambda b, _, value: _splat(b, _convert(b, value, element), vector.lanes)
+    return vector, lambda b, _, value: splat(b, _convert(b, value, element), vector.lanes)
 
 
-@_operation
+def _from_16_bits(builder: Any, value: Any, brain: bool) -> Any:
+    """Finite bfloat16 or float16 as float32. LLVM's own conversion needs a library call on older processors."""
+    words, singles = (ir.VectorType(element, value.type.count) for element in (_INT, ir.FloatType()))
+    if brain:
+        return builder.bitcast(builder.shl(builder.zext(value, words), words([16] * words.count)), singles)
+    if "f16c" in FEATURES:
+        halves = ir.VectorType(ir.HalfType(), words.count)
+        return builder.fpext(builder.bitcast(value, halves), singles)
+    shifted = builder.shl(builder.sext(value, words), words([13] * words.count))
+    bits = builder.and_(shifted, words([0x8FFFFFFF - 2**32] * words.count))
+    return builder.fmul(builder.bitcast(bits, singles), singles([2.0**112] * words.count))
+
+
+@operation
 def widen(vector: Any) -> Any:
-    """The same lanes in float64."""
-    result = Vector(types.float64, vector.lanes)
-    return result, lambda b, value: _convert(b, value, _llvm(result))
+    """The same lanes in float64. uint16 stands for the bits of float16, and int16 for those of bfloat16."""
+    result, dtype = Vector(types.float64, vector.lanes), vector.dtype
+
+    def emit(builder: Any, value: Any) -> Any:
+        if dtype.bitwidth == 8:
+            return (builder.sitofp if dtype.signed else builder.uitofp)(value, _llvm(result))
+        value = _from_16_bits(builder, value, dtype.signed) if dtype.bitwidth == 16 else value
+        return _convert(builder, value, _llvm(result))
+
+    return result, emit
 
 
-@_operation
+@operation
+def narrow_to(array: Any, vector: Any) -> Any:
+    """The same lanes in the array's type of float."""
+    result = Vector(array.dtype, vector.lanes)
+    return result, lambda b, _, value: _convert(b, value, _llvm(result))
+
+
+@operation
 def add(x: Any, y: Any) -> Any:
     return x, lambda b, p, q: b.fadd(p, q)
 
 
-@_operation
+@operation
 def sub(x: Any, y: Any) -> Any:
     return x, lambda b, p, q: b.fsub(p, q)
 
 
-@_operation
+@operation
 def mul(x: Any, y: Any) -> Any:
     return x, lambda b, p, q: b.fmul(p, q)
 
 
-@_operation
+@operation
 def fma(x: Any, y: Any, z: Any) -> Any:
     """x * y + z."""
     return x, lambda b, p, q, r: _call(b, "fmuladd", x, p, q, r)
 
 
-@_operation
+@operation
 def if_less(x: Any, y: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if x < y else otherwise`."""
     return then, lambda b, p, q, r, s: b.select(b.fcmp_ordered("<", p, q), r, s)
 
 
-@_operation
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    while (half := value.type.count // 2) > 0:
+        value = combine(*(shuffle(builder, value, value, range(at, at + half)) for at in (0, half)))
+    return builder.extract_element(value, _INT(0))
+
+
+@operation
 def total(vector: Any) -> Any:
     """The sum of the lanes, added in a fixed order."""
-
-    def emit(builder: Any, value: Any) -> Any:
-        while (half := value.type.count // 2) > 0:
-            low, high = (_shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
-            value = builder.fadd(low, high)
-        return builder.extract_element(value, _INT(0))
-
-    return vector.dtype, emit
+    return vector.dtype, lambda b, value: _fold(b, value, b.fadd)
 
 
-@_operation
+@operation
+def least(vector: Any) -> Any:
+    return vector.dtype, lambda b, value: _fold(b, value, lambda p, q: b.select(b.fcmp_ordered("<", p, q), p, q))
+
+
+@operation
+def lanes_up_to(vector: Any, scalar: Any) -> Any:
+    """A bit for each lane that is at most the scalar."""
+
+    def emit(builder: Any, value: Any, limit: Any) -> Any:
+        limits = splat(builder, _convert(builder, limit, value.type.element), vector.lanes)
+        bits = builder.bitcast(builder.fcmp_ordered("<=", value, limits), ir.IntType(vector.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64, emit
+
+
+@operation
+def lowest_bit(bits: Any) -> Any:
+    return types.int64, lambda b, value: b.cttz(value, ir.IntType(1)(1))
+
+
+@operation
 def store_transposed(array: Any, offset: Any, stride: Any, octets: Any) -> Any:
     """Store a tuple of eight octets as columns: lane j of octet i goes to `offset + j * stride + i`."""
     target = _llvm(Vector(array.dtype, 8))
@@ -189,34 +248,34 @@ def store_transposed(array: Any, offset: Any, stride: Any, octets: Any) -> Any:
         rows = [_convert(builder, value, target) for value in cgutils.unpack_tuple(builder, packed)]
         for _ in range(3):  # three perfect shuffles transpose 8 × 8
             rows = [
-                _shuffle(builder, rows[i], rows[i + 4], [half + j // 2 + 8 * (j % 2) for j in range(8)])
+                shuffle(builder, rows[i], rows[i + 4], [half + j // 2 + 8 * (j % 2) for j in range(8)])
                 for i in range(4)
                 for half in (0, 4)
             ]
         for value in rows:
-            builder.store(value, _address(builder, data, at, target), align=4)
+            builder.store(value, address(builder, data, at, target), align=4)
             at = builder.add(at, step)
 
     return types.void, emit
 
 
-@_operation
+@operation
 def load8_part(array: Any, offset: Any, count: Any) -> Any:
     """An octet of which only the first `count` lanes are read. The others are zero."""
     vector = Vector(array.dtype, 8)
 
     def emit(builder: Any, data: Any, at: Any, wanted: Any) -> Any:
         lanes = ir.VectorType(_INT, 8)(list(range(8)))
-        mask = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(wanted, _INT), 8))
-        values = [_address(builder, data, at, _llvm(vector)), _INT(4), mask, _llvm(vector)(None)]
+        mask = builder.icmp_signed("<", lanes, splat(builder, builder.trunc(wanted, _INT), 8))
+        values = [address(builder, data, at, _llvm(vector)), _INT(1), mask, _llvm(vector)(None)]
         kind = ir.FunctionType(_llvm(vector), [value.type for value in values])
-        name = f"llvm.masked.load.v8f{array.dtype.bitwidth}.p0"
+        name = f"llvm.masked.load.v8{'i' if isinstance(array.dtype, types.Integer) else 'f'}{array.dtype.bitwidth}.p0"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return vector, emit
 
 
-@_operation
+@operation
 def prefetch(array: Any, offset: Any) -> Any:
     """Start loading a cache line. An offset past the end is harmless."""
 
@@ -228,7 +287,7 @@ def prefetch(array: Any, offset: Any) -> Any:
     return types.void, emit
 
 
-@_operation
+@operation
 def opaque(index: Any) -> Any:
     """The same index, hidden from LLVM: the set-up of an unrolled loop costs more than a short loop saves."""
     kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])

@@ -83,7 +83,7 @@ def _clean_part(clean: Cleaner, origin: int, span: Span, block: Any, weights: An
 class Blocks:
     """`tasks[i]` gives the Chunk for `spans[i]`, and may need keys of `graph`."""
 
-    def __init__(self, source: Source, *, omit: bool) -> None:
+    def __init__(self, source: Source, *, omit: bool, origin: Any = None) -> None:
         self.graph: dict[Any, Any] = {}
         self.spans: list[Span] = []
         self.tasks: list[Task] = []
@@ -91,7 +91,7 @@ class Blocks:
         rows = block_rows(source.n_rows, row_bytes)
         reads = _read_spans(source.rows, rows, row_bytes)
         self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
-        clean = Cleaner(source.name, source.feature_names, source.dtype, omit)
+        clean = Cleaner(source.name, source.feature_names, source.kept_dtype, omit, origin)
         read_rows, read_weights = self._reader(source.rows, source.in_memory), self._weights(source, reads)
         name = f"read-{uuid.uuid4().hex}"
         for i, (start, stop) in enumerate(reads):

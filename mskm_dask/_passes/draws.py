@@ -16,6 +16,7 @@ import numpy as np
 from mskm_dask._kernels.arrivals import arrivals_before
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.lens import Lens, floats
 from mskm_dask._passes.points import OnChunk, Points
 from mskm_dask._types import Array
 
@@ -53,7 +54,7 @@ def _arrivals(chunk: Chunk, local: Array, times: Array, rates: Array, size: int)
         first = times <= np.partition(times, size - 1)[size - 1]
         local, times = local[first], times[first]
     weights = chunk.weights[local] if len(chunk.weights) else np.ones(len(local))
-    return Arrivals(times, rates[local], chunk.positions(local), weights, chunk.rows.take(local, axis=0))
+    return Arrivals(times, rates[local], chunk.positions(local), weights, floats(chunk.rows.take(local, axis=0)))
 
 
 def chunk_earliest(chunk: Chunk, rates: Array, key: int, size: int, horizon: float = np.inf) -> Arrivals:
@@ -73,8 +74,8 @@ def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:
     return joined if len(joined.times) <= 1.5 * size else joined.first(size)
 
 
-def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Arrivals:
-    return chunk_earliest(chunk, rate(chunk, affine), key, size, horizon)
+def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: Chunk, lens: Lens) -> Arrivals:
+    return chunk_earliest(chunk, rate(chunk, lens), key, size, horizon)
 
 
 def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon: float = np.inf) -> Arrivals:
@@ -83,12 +84,12 @@ def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon:
     return found.first(size)
 
 
-def weight_rate(chunk: Chunk, affine: Array) -> Array:
+def weight_rate(chunk: Chunk, lens: Lens) -> Array:
     return chunk.mass()
 
 
-def _cost_rate(centers: Array, chunk: Chunk, affine: Array) -> Array:
-    distances = nearest(chunk, affine, centers)[1]
+def _cost_rate(centers: Array, chunk: Chunk, lens: Lens) -> Array:
+    distances = nearest(chunk, lens, centers)[1]
     return distances * chunk.weights if len(chunk.weights) else distances
 
 
@@ -111,8 +112,8 @@ def draw(points: Points, centers: Array, key: int, size: int) -> Arrivals:
     return with_repeats(earliest(points, rate, key, size), key, size)
 
 
-def _farthest(centers: Array, size: int, chunk: Chunk, affine: Array) -> Arrivals:
-    distances = nearest(chunk, affine, centers)[1]
+def _farthest(centers: Array, size: int, chunk: Chunk, lens: Lens) -> Arrivals:
+    distances = nearest(chunk, lens, centers)[1]
     local = np.flatnonzero(distances * chunk.mass() > 0)
     return _arrivals(chunk, local, -distances[local], distances, size).first(size)
 

@@ -8,16 +8,17 @@ import numpy as np
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
+from mskm_dask._passes.lens import Lens
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 
 def _nice(
-    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, affine: Array
+    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, lens: Lens
 ) -> list[Arrivals]:
-    to_temporary, mass, samples = nearest(chunk, affine, temporary)[1], chunk.mass(), list[Arrivals]()
+    to_temporary, mass, samples = nearest(chunk, lens, temporary)[1], chunk.mass(), list[Arrivals]()
     for q in drawn:
-        to_q = nearest(chunk, affine, q[None])[1]
+        to_q = nearest(chunk, lens, q[None])[1]
         for radius in radii:
             far, close = to_q > radius**2 / epsilon**3, to_temporary <= epsilon**3 * radius**2
             samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))

@@ -12,9 +12,9 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
-from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.lens import Lens, floats
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
@@ -22,10 +22,10 @@ from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import NAN_ADVICE, Source
 
 T = TypeVar("T")
-OnChunk = Callable[[Chunk, Array], T]  # takes a chunk and the scaling in the kernels' layout
+OnChunk = Callable[[Chunk, Lens], T]
 Collapse = Callable[[Any], list[Node]]
 _MOST_RESULTS = 16  # that one task, or the driver, takes in
-_GROUP_BYTES = 96 * MIB
+_GROUP_BYTES, _LARGE_RESULT = 96 * MIB, 2 * MIB
 
 
 class Group(NamedTuple):
@@ -44,30 +44,28 @@ def _runs(n_chunks: int, nbytes: int, scheduler: Scheduler) -> list[range]:
     return [range(n_chunks * i // count, n_chunks * (i + 1) // count) for i in range(count)]
 
 
-def _reduce_group(
-    on_chunk: OnChunk[Any], affine: Array, merge: Collapse, first: int, chunks: list[Chunk]
-) -> list[Node]:
-    return merge(Node(i, 1, on_chunk(chunk, affine)) for i, chunk in enumerate(chunks, first))
+def _reduce_group(on_chunk: OnChunk[Any], lens: Lens, merge: Collapse, first: int, chunks: list[Chunk]) -> list[Node]:
+    return merge(Node(i, 1, on_chunk(chunk, lens)) for i, chunk in enumerate(chunks, first))
 
 
 def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
     return merge(itertools.chain(*parts))
 
 
-def _map_group(on_chunk: OnChunk[Array], affine: Array, chunks: list[Chunk], index: int = 0) -> Array:
-    return on_chunk(chunks[index], affine)
+def _map_group(on_chunk: OnChunk[Array], lens: Lens, chunks: list[Chunk], index: int = 0) -> Array:
+    return on_chunk(chunks[index], lens)
 
 
 def _add_up(parts: Sequence[Array]) -> Array:
     return functools.reduce(np.add, parts)
 
 
-def _itself(chunk: Chunk, affine: Array) -> Chunk:
+def _itself(chunk: Chunk, lens: Lens) -> Chunk:
     return chunk
 
 
-def _in_list(on_chunk: OnChunk[T], chunk: Chunk, affine: Array) -> list[T]:
-    return [on_chunk(chunk, affine)]
+def _in_list(on_chunk: OnChunk[T], chunk: Chunk, lens: Lens) -> list[T]:
+    return [on_chunk(chunk, lens)]
 
 
 def _chained(parts: Sequence[list[T]]) -> list[T]:
@@ -100,23 +98,24 @@ class Points:
         return Points.on_driver([Chunk(rows[start:stop], weights[start:stop], start) for start, stop in spans], scaling)
 
     def rescale(self, scaling: Scaling) -> Self:
-        self.scaling, self._affine = scaling, padded(np.array([scaling.offset, scaling.factor]))
+        self.scaling, self.lens = scaling, Lens(scaling)
         return self
 
-    def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T]) -> T:
-        """One pass. `name` is what the dashboard shows."""
+    def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
+        """One pass. `name` is what the dashboard shows. Results of many `nbytes` are combined two at a time."""
         self.passes += 1
         groups = self._groups
-        merge = functools.partial(collapse, combine, groups[-1].indices.stop)
-        work = functools.partial(_reduce_group, on_chunk, self._affine, merge)
+        fan_in, most = (2, 2) if nbytes > _LARGE_RESULT else (4, _MOST_RESULTS)
+        merge = functools.partial(collapse, combine, groups[-1].indices.stop, fan_in=fan_in)
+        work = functools.partial(_reduce_group, on_chunk, self.lens, merge)
         if len(groups) == 1 and isinstance(groups[0].chunks, list) and self.scheduler.in_process:
             nodes = work(0, groups[0].chunks)  # a scheduler would only add its overhead
         else:
             token = uuid.uuid4().hex
             keys: list[Any] = [(f"{name}-{token}", i) for i in range(len(groups))]
             graph = {key: Task(key, work, g.indices.start, g.chunks) for key, g in zip(keys, groups, strict=True)}
-            while len(keys) > _MOST_RESULTS:
-                bundles = [keys[at : at + _MOST_RESULTS] for at in range(0, len(keys), _MOST_RESULTS)]
+            while len(keys) > most:
+                bundles = [keys[at : at + most] for at in range(0, len(keys), most)]
                 keys = [(f"{name}-combine-{token}", len(graph) + i) for i in range(len(bundles))]
                 for key, bundle in zip(keys, bundles, strict=True):
                     graph[key] = Task(key, _merge_groups, merge, *map(TaskRef, bundle))
@@ -133,23 +132,28 @@ class Points:
         return self.reduce(name, functools.partial(_in_list, on_chunk), _chained)
 
     def gathered(self) -> "Points":
-        """The same chunks on the driver. Only for data known to be small."""
-        if isinstance(self._groups[0].chunks, list):
-            return Points.on_driver(_chained([group.chunks for group in self._groups]), self.scaling)
-        return Points.on_driver(self.collect("gather", _itself), self.scaling)
+        """The same chunks on the driver, as floats. Only for data known to be small."""
+        at_hand = isinstance(self._groups[0].chunks, list)
+        chunks = _chained([group.chunks for group in self._groups]) if at_hand else self.collect("gather", _itself)
+        return Points.on_driver(
+            [Chunk(floats(c.rows), c.weights, c.start, c.kept, c.size) for c in chunks], self.scaling
+        )
 
 
 class SourcePoints(Points):
     """The user's data: streamed on every pass, until `keep_if_it_fits` holds it in memory."""
 
-    def __init__(self, source: Source, *, omit: bool = False) -> None:
+    def __init__(self, source: Source, *, omit: bool = False, scaling: Scaling | None = None) -> None:
+        """A cosine scaling must be given here, since it decides which rows have no direction."""
+        scaling = scaling or Scaling.identity(source.n_features)
         if source.first_missing and not omit:
             raise InputError(f"{source.first_missing}: the value is missing. {NAN_ADVICE}")
-        self.source, self.omit, self.blocks = source, omit, Blocks(source, omit=omit)
+        self.source, self.omit = source, omit
+        self.blocks = Blocks(source, omit=omit, origin=scaling.offset if scaling.unit else None)
         self._streamed = [Group(range(i, i + 1), List(task)) for i, task in enumerate(self.blocks.tasks)]
-        super().__init__(self._streamed, source.n_rows, Scaling.identity(source.n_features), Scheduler())
+        super().__init__(self._streamed, source.n_rows, scaling, Scheduler())
         self._graph, self._task_bytes = self.blocks.graph, self.blocks.working_bytes
-        per_row = source.n_features * source.dtype.itemsize + 8 * (source.weights is not None) + 8 * omit
+        per_row = source.n_features * source.kept_dtype.itemsize + 8 * (source.weights is not None) + 8 * omit
         self.nbytes = source.n_rows * per_row
         self.scheduler.check_cluster()
 
@@ -158,7 +162,9 @@ class SourcePoints(Points):
         source, rows = self.source, self.source.rows
         if hasattr(rows, "toarray") and self.nbytes > _GROUP_BYTES:
             return False  # sparse rows are at hand already, and may be a thousand times larger when dense
-        views = type(rows) is np.ndarray and rows.dtype == source.dtype and rows.flags.c_contiguous and not self.omit
+        views = (
+            type(rows) is np.ndarray and rows.dtype == source.kept_dtype and rows.flags.c_contiguous and not self.omit
+        )
         return (source.in_memory if self.scheduler.client else views) or self.nbytes <= self.scheduler.budget()
 
     def keep_if_it_fits(self) -> Self:
@@ -202,7 +208,7 @@ class SourcePoints(Points):
     ) -> da.Array:
         """A task for each chunk and not for each group, since results by row can be far larger than the rows."""
         name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
-        work, graph = functools.partial(_map_group, on_chunk, self._affine), dict(base)
+        work, graph = functools.partial(_map_group, on_chunk, self.lens), dict(base)
         for indices, chunks in groups:
             for place, i in enumerate(indices):
                 inputs = ([chunks[place]],) if isinstance(chunks, list) else (chunks, place)

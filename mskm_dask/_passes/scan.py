@@ -11,6 +11,7 @@ from mskm_dask._kernels.columns import checksum, column_sums
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest
+from mskm_dask._passes.lens import Lens, float_tiles, floats
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -37,17 +38,19 @@ class Scan(NamedTuple):
     checksum: int
     sample: Arrivals
 
-    def scaling(self, kind: str) -> Scaling:
+    def scaling(self, kind: str, metric: str = "euclidean") -> Scaling:
         """Weights count as repeats. A constant column is shifted to zero and not stretched."""
         columns = self.weighted
         if kind == "none":
-            return Scaling.identity(len(columns.mean))
+            return Scaling.identity(len(columns.mean), metric)
         span = columns.high - columns.low
         offset, spread = (columns.low, span) if kind == "minmax" else (columns.mean, np.sqrt(columns.variance))
-        return Scaling(kind, offset, 1 / np.where((span > 0) & (spread > 1e-300), spread, 1))
+        return Scaling(kind, offset, 1 / np.where((span > 0) & (spread > 1e-300), spread, 1), metric)
 
     def mean_variance(self, scaling: Scaling) -> float:
         """The unit of Lloyd's `tol`. As in scikit-learn it ignores weights."""
+        if scaling.unit:
+            return 1 / len(scaling.factor)
         return float(np.mean(self.unweighted.variance * scaling.factor**2))
 
 
@@ -57,8 +60,9 @@ def _columns(rows: Array, weights: Array) -> ColumnStats:
     sums = padded(np.full((4, d), [[np.inf], [-np.inf], [0], [0]]))
     if weight == 0:
         return ColumnStats(0.0, *sums[:, :d])
-    pivot = padded(rows[weights.argmax() if len(weights) else 0][None])  # near the mean, against cancellation
-    column_sums(rows, weights, pivot, sums)
+    pivot = padded(floats(rows[weights.argmax() if len(weights) else 0][None]))  # near the mean, against cancellation
+    for at, tile in float_tiles(rows):
+        column_sums(tile, weights[at], pivot, sums)
     low, high, first, second = sums[:, :d]
     with np.errstate(all="ignore"):
         return ColumnStats(weight, low, high, pivot[0, :d] + first / weight, np.maximum(second - first**2 / weight, 0))
@@ -79,13 +83,13 @@ def _merge_all(parts: Sequence[ColumnStats]) -> ColumnStats:
     return functools.reduce(_merge_columns, parts)
 
 
-def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, affine: Array) -> Scan:
+def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, lens: Lens) -> Scan:
     weighted = _columns(chunk.rows, chunk.weights)
     unweighted = _columns(chunk.rows, chunk.weights[:0]) if len(chunk.weights) else weighted
     digest = 0
     if fingerprint and len(chunk.rows):
         positions = chunk.positions(np.arange(len(chunk.rows)))
-        digest = int(checksum(chunk.rows.view(np.uint32), positions))
+        digest = sum(int(checksum(tile.view(np.uint32), positions[at])) for at, tile in float_tiles(chunk.rows))
         if len(chunk.weights):
             digest += int(checksum(chunk.weights[:, None].view(np.uint32), ~positions))
     sample = chunk_earliest(chunk, chunk.mass() if size else np.empty(0), key, size, horizon)
@@ -123,7 +127,7 @@ def scan(points: SourcePoints, *, fingerprint: bool = False, key: int = 0, sampl
     return found._replace(sample=found.sample.first(sample_size))
 
 
-def _weighted_columns(chunk: Chunk, affine: Array) -> ColumnStats:
+def _weighted_columns(chunk: Chunk, lens: Lens) -> ColumnStats:
     return _columns(chunk.rows, chunk.weights)
 
 

@@ -1,21 +1,29 @@
 """Passes that price the removal and the addition of centres. `_kernels/swaps.py` explains the tables."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mskm_dask._kernels import swaps as kernels
-from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.lens import Lens
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 
-def _singles(centers: Array, chunk: Chunk, affine: Array) -> Array:
-    table = np.zeros(1 + len(centers))
-    kernels.single_removals(chunk.rows, chunk.weights, affine, padded(centers), table)
+def _filled(table: Array, kernel: Callable[..., None], chunk: Chunk, lens: Lens, centers: Array, *more: Any) -> Array:
+    centers = lens.centers(centers)
+    for tile in lens.tiles(chunk):
+        kernel(tile.rows, tile.weights, tile.affine, centers, *more, table)
+    table *= lens.scaling.cost_per_square
     return table
+
+
+def _singles(centers: Array, chunk: Chunk, lens: Lens) -> Array:
+    return _filled(np.zeros(1 + len(centers)), kernels.single_removals, chunk, lens, centers)
 
 
 def single_removals(points: Points, centers: Array) -> tuple[float, Array]:
@@ -24,11 +32,10 @@ def single_removals(points: Points, centers: Array) -> tuple[float, Array]:
     return float(table[0]), table[1:]
 
 
-def _sets(centers: Array, removable: int, depth: int, ranked: bool, chunk: Chunk, affine: Array) -> Array:
+def _sets(centers: Array, removable: int, depth: int, ranked: bool, chunk: Chunk, lens: Lens) -> Array:
     places = _places(removable, depth) if ranked else np.empty((0, 0), np.int64)
     table = np.zeros(count_sets(removable, depth) if ranked else 1 << removable)
-    kernels.set_removals(chunk.rows, chunk.weights, affine, padded(centers), removable, depth, places, table)
-    return table
+    return _filled(table, kernels.set_removals, chunk, lens, centers, removable, depth, places)
 
 
 def masked_removals(points: Points, centers: Array, removable: int, depth: int) -> Array:
@@ -52,10 +59,8 @@ def cheapest_removal(points: Points, centers: Array, size: int, bound: float) ->
     return chosen, kernels.cheapest_set(table, _places(len(centers), size), bound, chosen)
 
 
-def _additions(centers: Array, fixed: int, choices: Array, chunk: Chunk, affine: Array) -> Array:
-    costs = np.zeros(len(choices))
-    kernels.addition_costs(chunk.rows, chunk.weights, affine, padded(centers), fixed, choices.copy(), costs)
-    return costs
+def _additions(centers: Array, fixed: int, choices: Array, chunk: Chunk, lens: Lens) -> Array:
+    return _filled(np.zeros(len(choices)), kernels.addition_costs, chunk, lens, centers, fixed, choices.copy())
 
 
 def addition_costs(points: Points, centers: Array, candidates: Array, choices: Array | None = None) -> Array:

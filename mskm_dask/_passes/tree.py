@@ -1,4 +1,4 @@
-"""Combining the results of chunks in a tree whose shape depends on their number alone.
+"""Combining the results of chunks in a tree whose shape depends on their number and size alone.
 
 Floating-point sums depend on their order. A task may hold any run of chunks, and combines only whole
 subtrees, so tasks can be sized for the cluster at hand without changing a bit of the result.
@@ -6,8 +6,6 @@ subtrees, so tasks can be sized for the cluster at hand without changing a bit o
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
-
-_FAN_IN = 4
 
 
 class Node(NamedTuple):
@@ -18,13 +16,15 @@ class Node(NamedTuple):
     value: Any
 
 
-def collapse(combine: Callable[[Sequence[Any]], Any], n_chunks: int, nodes: Iterable[Node]) -> list[Node]:
+def collapse(
+    combine: Callable[[Sequence[Any]], Any], n_chunks: int, nodes: Iterable[Node], fan_in: int = 4
+) -> list[Node]:
     """Replace siblings by their parent, as soon as all are there. The nodes are adjacent and in order."""
     stack: list[Node] = []
     for node in nodes:
         stack.append(node)
         while (last := stack[-1]).span < n_chunks:
-            span = last.span * _FAN_IN
+            span = last.span * fan_in
             first = last.first // span * span
             if last.first + last.span < min(first + span, n_chunks) or first < stack[0].first:
                 break

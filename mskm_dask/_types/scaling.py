@@ -1,4 +1,4 @@
-"""The affine map from the data's own units to the units that costs are measured in."""
+"""The map from the data's own units to the space that costs are measured in."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,22 +7,45 @@ import numpy as np
 
 from mskm_dask._types import Array
 
+METRICS = ("euclidean", "cosine")
+
 
 @dataclass(frozen=True)
 class Scaling:
-    """scaled = (x − offset) × factor, in float64. Kernels compute it in the same way, to the last bit."""
+    """scaled = (x − offset) × factor, in float64. Kernels compute it in the same way, to the last bit.
+
+    The cosine metric then takes it at unit length, where 1 − cos is half the squared distance.
+    """
 
     kind: str
     offset: Array
     factor: Array
+    metric: str = "euclidean"
 
     @classmethod
-    def identity(cls, n_features: int) -> Self:
-        return cls("none", np.zeros(n_features), np.ones(n_features))
+    def identity(cls, n_features: int, metric: str = "euclidean") -> Self:
+        return cls("none", np.zeros(n_features), np.ones(n_features), metric)
+
+    @property
+    def unit(self) -> bool:
+        return self.metric == "cosine"
+
+    @property
+    def cost_per_square(self) -> float:
+        return 0.5 if self.unit else 1.0
 
     def apply(self, rows: Array) -> Array:
-        scaled: Array = (rows - self.offset) * self.factor
-        return scaled
+        return self.project((rows - self.offset) * self.factor)
+
+    def project(self, means: Array) -> Array:
+        """The best centres for clusters with these means. If rows cancel out, any direction is as good as another."""
+        if not self.unit:
+            return means
+        largest = np.abs(means).max(axis=1, keepdims=True)  # divided out first, or squares might overflow
+        centers: Array = means / np.where(largest > 0, largest, 1)
+        centers[largest[:, 0] == 0, 0] = 1
+        centers /= np.sqrt(np.einsum("ij,ij->i", centers, centers))[:, None]
+        return centers
 
     def undo(self, scaled: Array) -> Array:
         if self.kind == "none":
