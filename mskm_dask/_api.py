@@ -19,12 +19,14 @@ from mskm_dask._passes.assignment import assign, label_columns
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
+from mskm_dask._passes.scheduler import summon_worker
 from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._read.tables.lines import marked_encoding
-from mskm_dask._store import atomic, checkpoint, export, label_store, row_store, run_folder
+from mskm_dask._store import atomic, checkpoint, checksums, export, label_store, outputs, row_store, run_folder
 from mskm_dask._store.label_store import finish_store
+from mskm_dask._store.place import Place, is_url, redacted
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, describe
@@ -42,6 +44,7 @@ __all__ = [
     "Observer",
     "Output",
     "Parameter",
+    "Place",
     "Plan",
     "Points",
     "ReadOptions",
@@ -58,6 +61,7 @@ __all__ = [
     "cache_root",
     "check_format_version",
     "checkpoint",
+    "checksums",
     "compare",
     "deadline_after",
     "describe",
@@ -67,6 +71,7 @@ __all__ = [
     "enough_rows",
     "export",
     "finish_store",
+    "is_url",
     "kmeans_plusplus",
     "label_columns",
     "label_store",
@@ -74,11 +79,14 @@ __all__ = [
     "marked_encoding",
     "nearest_hint",
     "open_source",
+    "outputs",
     "points_for",
+    "redacted",
     "row_store",
     "run_folder",
     "scan",
     "subkey",
+    "summon_worker",
     "weight_rate",
     "write_row_store",
     "write_runs",

@@ -1,27 +1,35 @@
 """The scikit-learn face of the stage sequence."""
 
+import copy
 import dataclasses
 import os
 import warnings
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mskm_dask import _checks as check
+from mskm_dask._errors import InputError
 from mskm_dask._fit.apply import points_for
+from mskm_dask._fit.detach import detached
 from mskm_dask._fit.settings import DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
 from mskm_dask._passes import assignment
 from mskm_dask._passes.points import SourcePoints
+from mskm_dask._passes.scheduler import blocking_allowed
 from mskm_dask._read.opening import library_of, open_for_caller
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._store import atomic
+from mskm_dask._store import outputs
+from mskm_dask._store.place import Place
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.source import RowNames
+
+_NO_LABELS = "This model came from a pickle, which leaves out labels_ if the data is large or can no longer be read."
 
 
 class _Printer(Observer):
@@ -54,7 +62,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     max_time : seconds after which no step starts. The exact cost and the labels still take their passes.
     scaling : None, "minmax" or "standard". `inertia_`, `transform` and `score` are in scaled units.
     nan_policy : "raise", or "omit" to leave out rows with missing values and label them -1.
-    checkpoint : a folder to save progress in and resume from. With it, `random_state=None` means 0.
+    checkpoint : a folder or URL to save progress in and resume from. With it, `random_state=None` means 0.
     verbose : 1 prints each stage, 2 each step.
     random_state : an int, a NumPy generator or None.
     epsilon, max_candidates : the accuracy and the candidate budget of "approx-centers".
@@ -143,25 +151,36 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def save(self, run_folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
-        """Write the model and its labels as a run folder, which `load` and the command line read."""
+    def save(
+        self,
+        run_folder: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        report: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the model and its labels as a run folder, at a path or a URL. `load` and the command line read it."""
         from mskm_dask._fit.publish import Output, write_runs
         from mskm_dask._store.run_folder import check_replaceable
 
         check_is_fitted(self)
-        path, details = Path(run_folder).resolve(), {"lazy_labels": not isinstance(self._labels, np.ndarray)}
-        with atomic.exclusive(path):
-            check_replaceable(path, overwrite=overwrite)
-            with atomic.new_folder(path) as folder:
-                write_runs(
-                    [Output(folder, self._model, details)], self._labels[:, None], self._row_names, report=report
-                )
+        if self._labels is None:
+            raise InputError(f"{_NO_LABELS} A run folder needs them, so call save before pickling.")
+        place = Place.of(run_folder, storage_options)
+        details = {"lazy_labels": not isinstance(self._labels, np.ndarray)}
+        with blocking_allowed(), outputs.exclusive(place):
+            check_replaceable(place, overwrite=overwrite)
+            with outputs.new_folder(place) as folder:
+                runs = [Output(folder, self._model, details)]
+                write_runs(runs, self._labels[:, None], self._row_names, report=report)
+                check_replaceable(place, overwrite=overwrite)  # the labels may have taken hours
 
     def _run(self, X: Any, ks: list[Any], sample_weight: Any) -> tuple[Fit, list[Model]]:
-        checkpoint = None if self.checkpoint is None else Path(self.checkpoint)
+        checkpoint: Any = None if self.checkpoint is None else Place.of(self.checkpoint)
         seed = 0 if checkpoint and self.random_state is None else check.seed_from(self.random_state)
         settings = Settings.checked(ks, seed, **{name: getattr(self, name) for name in DEFAULTS})
-        source = open_for_caller(X, sample_weight, ReadOptions(feature_dim=self.feature_dim))
+        with blocking_allowed():
+            source = open_for_caller(X, sample_weight, ReadOptions(feature_dim=self.feature_dim))
         fit = Fit(source, settings, _Printer(self.verbose), fingerprint=checkpoint is not None)
         return fit, fit.run(checkpoint)
 
@@ -200,9 +219,40 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             validate_data(
                 self, known if known.shape[1] == self.n_features_in_ else X, reset=False, skip_check_array=True
             )
-        return points_for(
-            model, X, ReadOptions(feature_dim=self.feature_dim), sample_weight, omit=self.nan_policy == "omit"
-        )
+        options = ReadOptions(feature_dim=self.feature_dim)
+        with blocking_allowed():
+            return points_for(model, X, options, sample_weight, omit=self.nan_policy == "omit")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model. Rows of the data stay behind, and so does the graph that leads to them."""
+        state = dict(super().__getstate__())
+        if "_fitted" in state:
+            state["_fitted"] = dataclasses.replace(self._fitted, preview=None)
+            if isinstance(self._labels, da.Array):
+                labels, names = detached(self._labels, self._row_names, *self._fitted.centers.shape)
+                state |= {"_labels": labels, "_row_names": names, "labels_": names.arrange(labels, "labels")}
+                if labels is None:
+                    del state["labels_"]
+        return state
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "labels_" and "_fitted" in vars(self):
+            raise AttributeError(f"{_NO_LABELS} predict(X) gives them.")
+        return object.__getattribute__(self, name)
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps all."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Lazy labels are shared, since their graph may hold the data."""
+        lazy = not isinstance(getattr(self, "_labels", None), np.ndarray)
+        shared = ("_labels", "labels_", "_row_names") if lazy else ()
+        memo[id(self)] = twin = copy.copy(self)
+        twin.__dict__ |= {key: copy.deepcopy(value, memo) for key, value in vars(self).items() if key not in shared}
+        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -212,10 +262,12 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return tags
 
 
-def load(run_folder: str | os.PathLike[str]) -> MultiSwapKMeans:
-    """The fitted estimator of a run folder, whether `save` or the command line wrote it."""
-    from mskm_dask._store import run_folder as runs
+def load(run_folder: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> MultiSwapKMeans:
+    """The fitted estimator of a run folder, at a path or a URL, whether `save` or the command line wrote it."""
+    from mskm_dask._store.run_folder import read_run
 
-    model, labels, names = runs.read_run(Path(run_folder))
-    lazy = runs.read_summary(Path(run_folder)).get("lazy_labels", True)
-    return MultiSwapKMeans(**model.parameters)._adopt(model, labels if lazy else labels.compute(), names)
+    with blocking_allowed():
+        model, labels, names, summary = read_run(Place.of(run_folder, storage_options))
+    if not summary.get("lazy_labels", True):
+        labels = labels.compute(scheduler="threads")  # workers may not see the folder
+    return MultiSwapKMeans(**model.parameters)._adopt(model, labels, names)

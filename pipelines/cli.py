@@ -21,10 +21,16 @@ def _common(parser: Parser, *, settable: bool = True) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
 
+def _storage(parser: Parser) -> None:
+    help_text = "an fsspec option for results at a URL, such as endpoint_url=https://host"
+    parser.add_argument("--storage-option", action="append", default=[], metavar="KEY=VALUE", help=help_text)
+
+
 def _reading(parser: Parser, *, omits: bool = True) -> None:
     parser.add_argument("--id-column", type=_position_or_name, metavar="COLUMN", help="a column that names the rows")
     if omits:
         parser.add_argument("--nan-policy", metavar="POLICY", help="raise, or omit rows with missing values")
+    _storage(parser)
     _common(parser)
 
 
@@ -37,8 +43,9 @@ def _cluster(parser: Parser) -> None:
     parser.add_argument(
         "-k", "--n-clusters", dest="k", help="the number of clusters; 10,25,50 or 5:50:5 compares several"
     )
-    parser.add_argument("-o", "--output", metavar="FOLDER", help="the run folder to write")
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="the run folder to write: a path or a URL")
     parser.add_argument("--scaling", help="minmax, standard or none")
+    parser.add_argument("--metric", help="euclidean or cosine")
     parser.add_argument("--method", help="lookahead, greedy, exhaustive, approx-centers or none")
     parser.add_argument("--effort", help="low, normal or high")
     parser.add_argument("--seed", help="the same seed gives the same result")
@@ -66,6 +73,7 @@ def _export(parser: Parser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("-o", "--labels", metavar="FILE", help="a .csv or .parquet file for the labels")
     parser.add_argument("--centers", metavar="FILE", help="a .csv or .parquet file for the centres")
+    _storage(parser)
     _common(parser, settable=False)
 
 
@@ -133,13 +141,13 @@ def main(argv: Sequence[str] | None = None, *, only: str | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from mskm_dask._api import InputError
+    from mskm_dask._api import InputError, redacted
     from pipelines import commands
 
     try:
         getattr(commands, arguments.function)(arguments)
     except (InputError, OSError, MemoryError) as error:
         message = "".join(c if c.isprintable() or c == "\n" else "?" for c in str(error) or "Out of memory.")
-        print(f"Error: {message}", file=sys.stderr)
+        print(f"Error: {redacted(message)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0

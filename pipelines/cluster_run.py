@@ -3,9 +3,8 @@
 import dataclasses
 import hashlib
 import json
-import shutil
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,16 @@ from mskm_dask._api import (
     InputError,
     Model,
     Output,
+    Place,
     Plan,
     SourcePoints,
     Stage,
-    atomic,
     checkpoint,
     compare,
     empty_cluster_warning,
     export,
-    label_columns,
+    outputs,
+    redacted,
     run_folder,
     write_runs,
 )
@@ -41,11 +41,25 @@ class Flags:
     overwrite: bool = False
     download: bool = False
     performance_report: str | None = None
+    storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
+def _public(config: Config) -> dict[str, Any]:
+    """The values without credentials, in whichever key a URL may stand."""
+
+    def clean(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: clean(inner) for key, inner in value.items()}
+        if isinstance(value, list):
+            return list(map(clean, value))
+        return redacted(value) if isinstance(value, str) else value
+
+    return dict(clean(config.public()))
 
 
 def _job(config: Config) -> str:
     """Tells configs apart by what they produce, not by where it is computed or put."""
-    values = config.public()
+    values = _public(config)
     values["data"] |= {"cache_dir": None, "download_url": None}
     return hashlib.sha256(json.dumps(values | {"compute": None, "output": None}).encode()).hexdigest()[:16]
 
@@ -57,14 +71,12 @@ def _stand_in_notice(flags: Flags) -> str:
     )
 
 
-def _output(config: Config, stand_in: bool) -> Path:
-    if "://" in config.output:
-        raise InputError(f"output: {config.output} must be on a local or mounted disk. Copy the folder afterwards.")
-    path = Path(config.output).expanduser()
-    path = path.with_name(f"{path.name}-stand-in") if stand_in and path.name else path
-    if Path.cwd().is_relative_to(path.resolve()):
-        raise InputError(f"output: {path} holds the working directory, so it is never replaced. Name a new folder.")
-    return path.resolve()
+def _output(config: Config, flags: Flags, stand_in: bool) -> Place:
+    name = config.output.rstrip("/") + "-stand-in" if stand_in and Path(config.output).name else config.output
+    output = Place.of(name, flags.storage_options)
+    if output.local and Path.cwd().is_relative_to(output.local):
+        raise InputError(f"output: {name} holds the working directory, so it is never replaced. Name a new folder.")
+    return output
 
 
 def dry_run(config: Config, flags: Flags) -> None:
@@ -88,22 +100,22 @@ def dry_run(config: Config, flags: Flags) -> None:
     say(f"        A thread takes about {format_bytes(blocks.working_bytes)}, and the sample {format_bytes(sample)}.")
     if config.compute.is_cluster:
         say("        On a cluster, the budget comes from the workers instead.")
-    say(f"Output: {_output(config, stand_in)} (dry run: nothing was written)")
+    say(f"Output: {_output(config, flags, stand_in)} (dry run: nothing was written)")
 
 
 def run(config: Config, flags: Flags) -> None:
     settings = config.settings()
     stand_in = datasets.needs_stand_in(config.data, download=flags.download)
-    notices, output = [_stand_in_notice(flags)] * stand_in, _output(config, stand_in)
+    notices, output = [_stand_in_notice(flags)] * stand_in, _output(config, flags, stand_in)
     for notice in notices:
         warn(notice)
-    with atomic.exclusive(output):
+    with outputs.exclusive(output):
         stored = None if flags.overwrite else _same_job(output, config)
         if stored is None:
             run_folder.check_replaceable(output, overwrite=flags.overwrite)
-        work = atomic.sibling(output, "checkpoint")
+        work: Any = outputs.workspace(output, "checkpoint")
         with terminal.reporting() as display, compute.scheduler(config.compute, flags.performance_report):
-            with _Attempt(work / f"started-{_job(config)}") as attempt:
+            with _Attempt(work, _job(config)) as attempt:
                 display.stage_began("ingest")
                 began = time.monotonic()
                 source = datasets.open_config_data(config.data)
@@ -113,16 +125,16 @@ def run(config: Config, flags: Flags) -> None:
                 if stored is not None and stored.get("identity") != fit.identity:
                     raise InputError(f"{output} holds a finished run on other data. Replace it with --overwrite.")
             if stored is None:
-                resumed_early = attempt.again and not any(work.glob(checkpoint.PATTERN))
+                resumed_early = attempt.again and not checkpoint.any_in(work)
                 models = [
                     dataclasses.replace(model, stages=[ingest, *model.stages], resumed=model.resumed or resumed_early)
                     for model in fit.run(work)
                 ]
                 display.stage_began("write")
-                with fit.data.scheduler.span("write"), atomic.new_folder(output) as folder:
+                with fit.data.scheduler.span("write"), outputs.new_folder(output) as folder:
                     _write(folder, fit, models, config, stand_in, notices)
                     run_folder.check_replaceable(output, overwrite=flags.overwrite)  # hours may have passed
-        shutil.rmtree(work, ignore_errors=True)
+        work.remove_folder()
         summary = run_folder.read_summary(output)
     terminal.describe_run(summary)
     if stored is not None:
@@ -133,7 +145,7 @@ def run(config: Config, flags: Flags) -> None:
         warn(notice)
 
 
-def _same_job(output: Path, config: Config) -> dict[str, Any] | None:
+def _same_job(output: Place, config: Config) -> dict[str, Any] | None:
     """The summary of the finished run in the output folder, if it had this config."""
     if not run_folder.is_run(output):
         return None
@@ -145,40 +157,39 @@ def _same_job(output: Path, config: Config) -> dict[str, Any] | None:
 class _Attempt:
     """Marks a job as begun, before there is a checkpoint. Bad input takes the mark away; a crash leaves it."""
 
-    def __init__(self, mark: Path) -> None:
-        self.mark, self.again = mark, mark.exists()
+    def __init__(self, work: Place, job: str) -> None:
+        self.work, self.mark = work, work / f"started-{job}"
+        self.again = self.mark.is_file()
 
     def __enter__(self) -> "_Attempt":
-        self.mark.parent.mkdir(exist_ok=True)
-        self.mark.touch()
+        self.mark.write(b"")
         return self
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         if isinstance(error, InputError):
-            self.mark.unlink()
-            if not any(self.mark.parent.iterdir()):
-                self.mark.parent.rmdir()
+            self.mark.remove()
+            self.work.prune()
 
 
-def _write(folder: Path, fit: Fit, models: list[Model], config: Config, stand_in: bool, notices: list[str]) -> None:
+def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_in: bool, notices: list[str]) -> None:
     """For several values of k: a run folder for each, inside that of the suggested one."""
     source, empty = fit.data.source, list(filter(None, map(empty_cluster_warning, models)))
     for message in empty:
         warn(message)
     details = {
-        "source": source.name,
+        "source": redacted(source.name),
         "id_name": source.id_name,
         "left_out": source.left_out,
-        "warnings": [*notices, *source.warnings, *empty],
+        "warnings": [redacted(text) for text in (*notices, *source.warnings, *empty)],
         "stand_in": stand_in,
-        "config": config.public(),
+        "config": _public(config),
         "identity": fit.identity,
     }
-    outputs = [Output(folder, models[0], details)]
+    runs = [Output(folder, models[0], details)]
     if len(models) > 1:
         sweep = compare(fit, models)
         export.write_records(folder / "sweep.csv", sweep["table"])
-        outputs = [Output(folder / f"k-{len(model.centers)}", model, details) for model in models]
-        outputs.append(Output(folder, models[fit.settings.ks.index(sweep["suggested_k"])], details | {"sweep": sweep}))
-    labels = label_columns(fit.data, [output.model.centers for output in outputs])
-    write_runs(outputs, labels, source.row_names, report=config.report, exports=config.export)
+        runs = [Output(folder / f"k-{len(model.centers)}", model, details) for model in models]
+        runs.append(Output(folder, models[fit.settings.ks.index(sweep["suggested_k"])], details | {"sweep": sweep}))
+    labels = fit.label_columns([run.model for run in runs])
+    write_runs(runs, labels, source.row_names, report=config.report, exports=config.export)

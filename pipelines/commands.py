@@ -1,35 +1,42 @@
 """What each command does with its arguments."""
 
+import contextlib
+import json
 import shlex
 import shutil
 from argparse import Namespace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-import zarr
 
 from mskm_dask._api import (
     InputError,
-    atomic,
+    Place,
     export,
+    is_url,
     label_columns,
     label_store,
     nearest_hint,
+    outputs,
     points_for,
+    redacted,
     row_store,
     run_folder,
     write_row_store,
 )
 from pipelines import cluster_run, compute, terminal, yaml_file
-from pipelines.config import Compute, Config, Data, Section, assign, put, validate
+from pipelines.config import Compute, Config, Data, Section, assign, listed, put, validate
 from pipelines.terminal import say
 
 _LABELS_KEY, _LABELS_VERSION = "mskm_labels_version", 1
+_TEXT_OPTIONS = ("key", "secret", "token", "username", "password")  # even if they look like numbers
 _SHORTCUTS = {
     "k": "n_clusters",
     "output": "output",
     "scaling": "scaling",
+    "metric": "metric",
     "seed": "seed",
     "method": "search.method",
     "effort": "search.effort",
@@ -63,6 +70,27 @@ def _source(paths: list[str]) -> str | list[str]:
     return paths[0] if len(paths) == 1 else paths
 
 
+def _storage_options(url: str, arguments: Namespace, data: Data | None) -> dict[str, Any]:
+    """Those of `--storage-option`; else those of the data, unless that is at a URL of another kind."""
+    options: dict[str, Any] = {}
+    for assignment in arguments.storage_option:
+        key, equals, text = assignment.partition("=")
+        if not (key and equals):
+            raise InputError("--storage-option takes KEY=VALUE.")
+        value: Any = text
+        with contextlib.suppress(ValueError):
+            value = text if key in _TEXT_OPTIONS else json.loads(text)
+        put(options, key, value)
+    if options or data is None:
+        return options
+    kinds = {source.partition(":")[0] for source in listed(data.source) or () if is_url(source)}
+    return dict(data.storage_options or {}) if kinds <= {url.partition(":")[0]} else {}
+
+
+def _place(where: str, arguments: Namespace, data: Data | None = None) -> Place:
+    return Place.of(where, _storage_options(where, arguments, data))
+
+
 def cluster(arguments: Namespace) -> None:
     first, *others = arguments.input
     if _is_config(first) and others:
@@ -71,37 +99,48 @@ def cluster(arguments: Namespace) -> None:
         raise InputError(f"{first} is taken for data, since a config ends in .yaml. Say how many clusters with -k.")
     values: dict[str, Any] = {
         "data": {"source": _source(arguments.input)},
-        "output": f"runs/{Path(first).name.partition('.')[0].strip('*?') or 'run'}",
+        "output": f"runs/{Path(redacted(first)).name.partition('.')[0].strip('*?') or 'run'}",
     }
     values = yaml_file.read(Path(first)) if _is_config(first) else values
     config = validate(Config, _apply_flags(values, arguments, *_SHORTCUTS), first if _is_config(first) else "arguments")
     if (arguments.dashboard or arguments.performance_report) and not config.compute.is_cluster:
         config.compute.scheduler = "local-cluster"
-    command = f"{arguments.program} {shlex.join(arguments.input)}"
-    flags = cluster_run.Flags(command, arguments.overwrite, arguments.download, arguments.performance_report)
+    command = f"{arguments.program} {shlex.join(map(redacted, arguments.input))}"
+    options = _storage_options(config.output, arguments, config.data)
+    flags = cluster_run.Flags(command, arguments.overwrite, arguments.download, arguments.performance_report, options)
     (cluster_run.dry_run if arguments.dry_run else cluster_run.run)(config, flags)
 
 
-def _check_output(path: Path, overwrite: bool, own_key: str | None = None) -> None:
+def _has_key(store: Place, key: str) -> bool:
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        return key in json.loads((store / "zarr.json").read_if_there() or b"")["attributes"]
+    return False
+
+
+def _check_output(output: Place, overwrite: bool, own_key: str | None = None) -> None:
     """A file gives way on request. A folder does so only if it is a store with our key."""
-    if path.is_dir() and any(path.iterdir()):
-        if not (own_key and (path / "zarr.json").is_file() and own_key in zarr.open(path, mode="r").attrs):
-            raise InputError(f"{path} exists and was not written by this command, so it is never replaced.")
-    elif own_key and path.is_file():
-        raise InputError(f"{path} is a file, and a zarr store is a folder. Choose another output.")
-    if (path.is_file() or (path.is_dir() and any(path.iterdir()))) and not overwrite:
-        raise InputError(f"{path} exists. Choose another output, or replace it with --overwrite.")
+    is_folder, is_file = bool(outputs.content(output)), output.is_file()
+    if is_folder and not (own_key and _has_key(output, own_key)):
+        raise InputError(f"{output} exists and was not written by this command, so it is never replaced.")
+    if own_key and is_file:
+        raise InputError(f"{output} is a file, and a zarr store is a folder. Choose another output.")
+    if (is_file or is_folder) and not overwrite:
+        raise InputError(f"{output} exists. Choose another output, or replace it with --overwrite.")
 
 
-def _write_table(path: Path, tables: Any, overwrite: bool) -> None:
-    with atomic.exclusive(path):
-        _check_output(path, overwrite)
-        export.write_tables(path, tables)
-    say(f"Wrote {path}")
+def _write_table(output: Place, tables: Iterable[Any], overwrite: bool) -> None:
+    def checked() -> Iterator[Any]:
+        _check_output(output, overwrite)
+        yield from tables
+        _check_output(output, overwrite)  # another command may have written it meanwhile
+
+    export.write_tables(output, checked())
+    say(f"Wrote {output}")
 
 
 def predict(arguments: Namespace) -> None:
-    model, summary = run_folder.read_run(Path(arguments.run))[0], run_folder.read_summary(Path(arguments.run))
+    given = validate(_Reading, _apply_flags({"data": {"source": _source(arguments.input)}}, arguments), "arguments")
+    model, _, _, summary = run_folder.read_run(_place(arguments.run, arguments, given.data))
     before = (summary["config"] or {}).get("data", {})
     # What the columns mean carries over from the run; how the new files are laid out is found anew.
     kept = ("id_column", "missing", "variable", *(() if model.feature_names else ("columns", "drop", "weight_column")))
@@ -110,10 +149,14 @@ def predict(arguments: Namespace) -> None:
     if model.feature_names and isinstance(data.get("id_column"), int):
         data["id_column"] = summary.get("id_name")
     config = validate(_Reading, _apply_flags({"data": data}, arguments, "nan_policy", "id_column"), "arguments")
-    output = Path(arguments.output).resolve()
-    is_table = output.suffix.lower() in export.SUFFIXES
-    _check_output(output, arguments.overwrite, None if is_table else _LABELS_KEY)
-    with terminal.reporting(), compute.scheduler(config.compute):
+    output = _place(arguments.output, arguments, config.data)
+    is_table = output.suffix in export.SUFFIXES
+    with contextlib.ExitStack() as stack:
+        if not is_table:
+            stack.enter_context(outputs.exclusive(output))
+        _check_output(output, arguments.overwrite, None if is_table else _LABELS_KEY)
+        stack.enter_context(terminal.reporting())
+        stack.enter_context(compute.scheduler(config.compute))
         points = points_for(
             model, config.data.source, config.data.read_options(), omit=config.data.nan_policy == "omit"
         )
@@ -124,7 +167,7 @@ def predict(arguments: Namespace) -> None:
         if is_table:
             _write_table(output, export.label_tables(labels[:, 0], names), arguments.overwrite)
             return
-        with atomic.exclusive(output), atomic.new_folder(output) as store:
+        with outputs.new_folder(output) as store:
             label_store.write_labels([store], labels, [len(model.centers)], names)
             label_store.finish_store(store, xr.Dataset(attrs={_LABELS_KEY: _LABELS_VERSION}))
     say(f"Wrote {output}")
@@ -133,24 +176,24 @@ def predict(arguments: Namespace) -> None:
 def export_run(arguments: Namespace) -> None:
     if not (arguments.labels or arguments.centers):
         raise InputError("Name a file with --labels or --centers, or both.")
-    model, labels, names = run_folder.read_run(Path(arguments.run))
+    model, labels, names, _ = run_folder.read_run(_place(arguments.run, arguments))
     for path, tables in (
         (arguments.labels, export.label_tables(labels, names)),
         (arguments.centers, [export.center_table(model)]),
     ):
         if path:
-            _write_table(Path(path), tables, arguments.overwrite)
+            _write_table(_place(path, arguments), tables, arguments.overwrite)
 
 
 def ingest(arguments: Namespace) -> None:
     values = _apply_flags({"data": {"source": _source(arguments.input)}}, arguments, "id_column")
-    options = validate(_Reading, values, "arguments").data.read_options()
-    output = Path(arguments.output).resolve()
-    with terminal.reporting(computes=False) as display, atomic.exclusive(output):
+    data = validate(_Reading, values, "arguments").data
+    output = _place(arguments.output, arguments, data)
+    with terminal.reporting(computes=False) as display, outputs.exclusive(output):
         _check_output(output, arguments.overwrite, row_store.VERSION_KEY)
         display.stage_began("ingest")
-        with atomic.new_folder(output) as folder:
-            source = write_row_store(arguments.input, options, folder)
+        with outputs.new_folder_on_disk(output) as folder:
+            source = write_row_store(arguments.input, data.read_options(), folder)
     terminal.describe_source(source)
     say(f"Wrote {output}")
 
@@ -167,7 +210,7 @@ def init(arguments: Namespace) -> None:
     if (shipped := configs.get(arguments.name.removesuffix(".yaml"))) is None:
         raise InputError(f"The shipped configs are {', '.join(configs)}.{nearest_hint(arguments.name, configs)}")
     target = Path(arguments.output or shipped.name)
-    _check_output(target, arguments.overwrite)
+    _check_output(Place.of(target), arguments.overwrite)
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(shipped, target)
     say(f"Wrote {target}. Run it with: mskm {'cluster' if shipped.parent == root else 'experiment'} {target}")

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, performance_report
 from distributed.comm.core import CommClosedError
 
-from mskm_dask._api import InputError
+from mskm_dask._api import InputError, summon_worker
 from pipelines.config import Compute
 from pipelines.terminal import say
 
@@ -69,7 +69,7 @@ def _await_worker(client: Client, seconds: float) -> None:
     if not client.nthreads():
         say(f"The scheduler has no workers yet. Waiting up to {seconds:g} s for one.")
         try:
-            client.wait_for_workers(1, timeout=seconds)
+            summon_worker(client, seconds)
         except TimeoutError:
             raise InputError("No worker joined the scheduler. Start one, or raise compute.wait_seconds.") from None
 

@@ -13,13 +13,13 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe
+from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe, redacted
 
 _console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def say(message: object, style: str | None = None) -> None:
-    _console.print(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(message)), style=style)
+    _console.print(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", redacted(str(message))), style=style)
 
 
 def warn(message: object) -> None:

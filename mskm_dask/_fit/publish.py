@@ -3,18 +3,19 @@
 import dataclasses
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from mskm_dask._report.page import render
 from mskm_dask._store import export, label_store, run_folder
+from mskm_dask._store.place import Place
+from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.source import RowNames
 
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    folder: Path
+    folder: Place
     model: Model
     details: dict[str, Any]  # further entries for summary.json
 
@@ -36,10 +37,11 @@ def write_runs(
         )
         run_folder.write_model(store, model, sizes)
         for suffix in exports:
-            stored = label_store.read_labels(store, run_folder.open_result(output.folder))
+            written = PlaceStore(store, read_only=True)
+            stored = label_store.read_labels(written, run_folder.open_result(written))
             export.write_tables(output.folder / f"labels.{suffix}", export.label_tables(*stored))
             export.write_tables(output.folder / f"centers.{suffix}", [export.center_table(model)])
         if report:
             page = render(model, sizes, label_store.thumbnail(store), output.details)
-            (output.folder / run_folder.REPORT).write_text(page, encoding="utf-8", errors="replace")
+            (output.folder / run_folder.REPORT).write(page.encode(errors="replace"))
         run_folder.write_summary(output.folder, model, **output.details)

@@ -1,16 +1,18 @@
 """Compiling kernels, and a cache for them that many processes can share."""
 
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import filelock
 import numba
 import platformdirs
+from numba.core.caching import IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,7 +26,10 @@ def _cache_folder() -> Path | None:
     """
     here = Path(__file__).parent
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py"))))
-    for root in (numba.config.CACHE_DIR, here / "__pycache__", platformdirs.user_cache_path("mskm-dask")):
+    roots = [numba.config.CACHE_DIR, here / "__pycache__", os.environ.get("MSKM_CACHE_DIR")]
+    with contextlib.suppress(RuntimeError, KeyError):  # a user without a home
+        roots.append(platformdirs.user_cache_path("mskm-dask"))
+    for root in roots:
         if root:
             folder = Path(root, f"kernels-{digest.hexdigest()[:12]}")
             try:
@@ -34,6 +39,26 @@ def _cache_folder() -> Path | None:
                 continue
             return folder
     return None
+
+
+class _FilesByKey(IndexDataCacheFile):  # type: ignore[misc]
+    """Each entry is a file named after its key, and appears by a rename.
+
+    numba numbers its entries in an index, which processes that compile at once can corrupt (numba issue 4807).
+    Without the index they need no lock, which not every file system has.
+    """
+
+    def _name(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:24]
+        return f"{self._index_name.removesuffix('.nbi')}.{digest}.nbc"
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk or quota costs only the next compilation
+            self._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            return self._load_data(self._name(key))
 
 
 def kernel(function: F) -> F:
@@ -47,14 +72,7 @@ def kernel(function: F) -> F:
         dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = configured
-    compile_now = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        # Processes that fill one cache entry at once can corrupt it (numba issue 4807).
-        with filelock.FileLock(folder / f"{function.__name__}.lock"):
-            return compile_now(signature)
-
-    dispatcher.compile = compile_in_turn
+    dispatcher._cache._cache_file.__class__ = _FilesByKey
     return cast(F, dispatcher)
 
 
@@ -66,4 +84,4 @@ def inline(function: F) -> F:
 
 def cache_is_cold() -> bool:
     folder = _cache_folder()
-    return folder is None or not any(folder.rglob("*.nbi"))
+    return folder is None or not any(folder.rglob("*.nbc"))

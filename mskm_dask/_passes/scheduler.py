@@ -1,17 +1,22 @@
 """Where passes run, and how much memory they may use there."""
 
 import contextlib
+import logging
+import os
+import threading
+import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import dask.config
 import dask.threaded
+import distributed.client
 from dask.base import get_scheduler
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, get_worker, span
+from distributed import Client, default_client, get_worker, span
 from distributed.system import MEMORY_LIMIT
 
 from mskm_dask._errors import InputError
@@ -40,12 +45,55 @@ def _inside_a_task() -> bool:
     return True
 
 
+def _is_dead(client: Client | None) -> bool:
+    loop = getattr(getattr(client, "loop", None), "asyncio_loop", None)
+    return getattr(loop, "_thread_id", None) not in (None, *(thread.ident for thread in threading.enumerate()))
+
+
+def _forget_dead_threads() -> None:
+    """A forked child inherits Dask's pools and client but not their threads, and would wait for those for ever."""
+    pools = [dask.threaded.default_pool, *(pool for own in dask.threaded.pools.values() for pool in own.values())]
+    if any(not thread.is_alive() for pool in pools for thread in getattr(pool, "_threads", ())):
+        dask.threaded.default_pool, dask.threaded.pools_lock = None, threading.Lock()
+        dask.threaded.pools.clear()
+    clients, current = distributed.client._global_clients, distributed.client._current_client
+    if _is_dead(current.get()):
+        current.set(None)
+    for key in [key for key, client in clients.items() if _is_dead(client)]:
+        del clients[key]
+        if not clients and dask.config.get("scheduler", None) == "dask.distributed":
+            dask.config.set(scheduler=None)
+
+
+_forget_dead_threads()  # the fork may have come before this import
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_dead_threads)
+
+
+def blocking_allowed() -> AbstractContextManager[Any]:
+    """A call on an asynchronous client's own event loop cannot wait for that client, so it computes on threads."""
+    with contextlib.suppress(ValueError):
+        if default_client().asynchronous and dask.config.get("scheduler", None) in (None, "dask.distributed"):
+            return dask.config.set(scheduler="threads")
+    return contextlib.nullcontext()
+
+
+def summon_worker(client: Client, seconds: float | None = None) -> None:
+    """Wait for a first worker with a task in the queue, since an adaptive cluster starts workers only for work."""
+    call = client.submit(int, key=f"wait-for-a-worker-{uuid.uuid4().hex}")
+    try:
+        call.result(seconds)
+    finally:
+        call.release()
+
+
 class Scheduler:
     """The active client if there is one, else Dask's configured scheduler, else its threads."""
 
     def __init__(self, *, local: bool = False) -> None:
         """If `local`, the work stays in this process whatever is configured."""
-        configured = get_scheduler()
+        with blocking_allowed():
+            configured = get_scheduler()
         self.local = local
         self._serial = configured is get_sync
         self._get: Callable[..., Any] = dask.threaded.get if local or configured is None else configured
@@ -101,6 +149,9 @@ class Scheduler:
 
         if self.client is None:
             return
+        if not self.client.nthreads():  # the budget and the tasks' sizes follow from the workers
+            logging.getLogger("mskm_dask").warning("The Dask scheduler has no workers yet. Waiting for one.")
+            summon_worker(self.client)
         found = {f"Worker {address}": version for address, version in self.client.run(installed).items()}
         found["The scheduler"] = self.client.run_on_scheduler(installed)
         for who, version in found.items():

@@ -1,44 +1,66 @@
 """The state of an unfinished fit, in a file named after its data and settings."""
 
+import fnmatch
+import io
 import json
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mskm_dask._errors import InputError, check_format_version
-from mskm_dask._store import atomic
+from mskm_dask._store import outputs
+from mskm_dask._store.place import Place
 from mskm_dask._types import Array
 
 FORMAT_VERSION = 1
-PATTERN = "checkpoint-*.npz"
+_PATTERN = "checkpoint-*.npz"
+
+
+def any_in(folder: Place) -> bool:
+    return bool(fnmatch.filter(folder.entries(), _PATTERN))
+
+
+def _parsed(content: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+    """A zip archive has a checksum for each entry, but none for its table of entries."""
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        if broken := stored.zip.testzip():
+            raise ValueError(f"{broken} fails its checksum")
+        state = json.loads(str(stored["state"]))
+        return state, {name: stored[name] for name in state.get("arrays", stored.files) if name != "state"}
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, identity: str) -> None:
-        if folder.exists() and not folder.is_dir():
+    def __init__(self, folder: Path | Place, identity: str) -> None:
+        self.folder = Place.of(folder)
+        if self.folder.is_file():
             raise InputError(f"checkpoint: {folder} is a file, and must be a folder.")
-        self.path = folder / PATTERN.replace("*", identity)
+        self.file, self._saved = self.folder / _PATTERN.replace("*", identity), False
 
     def load(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         """The saved state and arrays, if this very fit has any."""
-        if not self.path.exists():
-            if any(self.path.parent.glob(PATTERN)):
-                message = f"The checkpoint in {self.path.parent} is for other data or settings: starting afresh."
+        if (content := self.file.read_if_there()) is None:
+            if any_in(self.folder):
+                message = f"The checkpoint in {self.folder} is for other data or settings: starting afresh."
                 warnings.warn(message, stacklevel=2)
             return None
         try:
-            with np.load(self.path, allow_pickle=False) as stored:
-                state = json.loads(str(stored["state"]))
-                arrays = {name: stored[name] for name in stored.files if name != "state"}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            warnings.warn(f"The checkpoint {self.path} is damaged ({error}): starting afresh.", stacklevel=2)
+            state, arrays = _parsed(content)
+        except Exception as error:  # zipfile and NumPy have a dozen kinds between them
+            warnings.warn(f"The checkpoint {self.file} is damaged ({error}): starting afresh.", stacklevel=2)
             return None
-        check_format_version(state.get("format_version"), FORMAT_VERSION, self.path)
+        check_format_version(state.get("format_version"), FORMAT_VERSION, self.file)
         return state, arrays
 
     def save(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        with atomic.exclusive(self.path, wait=True), atomic.new_file(self.path) as partial, partial.open("wb") as file:
-            np.savez(file, state=json.dumps({"format_version": FORMAT_VERSION, **state}), **arrays)
+        """A place that cannot be written is an error at once. A request that fails later costs only that save."""
+        described = json.dumps({"format_version": FORMAT_VERSION, "arrays": list(arrays), **state})
+        try:
+            with outputs.new_file(self.file) as partial, partial.open("wb") as file:
+                np.savez(file, state=described, **arrays)
+        except OSError as error:
+            if self.file.local or not self._saved:
+                raise
+            warnings.warn(f"The fit goes on, with its earlier checkpoint: {error}", stacklevel=2)
+        self._saved = True

@@ -1,7 +1,7 @@
 """Labels and centres as CSV or Parquet."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from mskm_dask._errors import InputError
-from mskm_dask._store import atomic
+from mskm_dask._store import outputs
+from mskm_dask._store.place import Place
 from mskm_dask._store.row_store import id_values
 from mskm_dask._types.model import Model
 from mskm_dask._types.names import default_names, distinct
@@ -33,16 +34,16 @@ def _for_spreadsheets(table: Any) -> Any:
     return pa.table(columns, names=_inert(pa.array(table.column_names)).to_pylist())
 
 
-def write_tables(path: Path, tables: Iterable[Any]) -> None:
+def write_tables(file: Place, tables: Iterable[Any]) -> None:
     """Write tables of one schema to a file, in the format that its name asks for."""
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path}: the name must end in .csv or .parquet.")
-    as_csv, writer = path.suffix.lower() == ".csv", None
-    new_writer = pyarrow.csv.CSVWriter if as_csv else pyarrow.parquet.ParquetWriter
-    with atomic.new_file(path) as partial:
+    if file.suffix not in SUFFIXES:
+        raise InputError(f"{file}: the name must end in .csv or .parquet.")
+    as_csv, writer = file.suffix == ".csv", None
+    new_writer = pyarrow.csv.CSVWriter if as_csv else partial(pyarrow.parquet.ParquetWriter, write_page_checksum=True)
+    with outputs.new_file(file) as path:
         try:
             for table in map(_for_spreadsheets, tables) if as_csv else tables:
-                writer = writer or new_writer(str(partial), table.schema)
+                writer = writer or new_writer(str(path), table.schema)
                 writer.write_table(table)
         finally:
             if writer:
@@ -74,5 +75,5 @@ def center_table(model: Model) -> Any:
     return pa.table([np.arange(len(centers)), *centers.T], names=[headings[-1], *headings[:-1]])
 
 
-def write_records(path: Path, records: list[dict[str, Any]]) -> None:
-    write_tables(path, [pa.Table.from_pylist(records)])
+def write_records(file: Place, records: list[dict[str, Any]]) -> None:
+    write_tables(file, [pa.Table.from_pylist(records)])

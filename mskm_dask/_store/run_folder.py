@@ -1,11 +1,11 @@
 """Run folders on disk. docs/formats.md describes them."""
 
+import contextlib
 import dataclasses
 import importlib.metadata
 import json
 import platform
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,7 +13,10 @@ import xarray as xr
 import zarr
 
 from mskm_dask._errors import InputError, check_format_version
+from mskm_dask._store import checksums, outputs
 from mskm_dask._store.label_store import finish_store, read_labels
+from mskm_dask._store.place import Place
+from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.names import default_names
@@ -21,46 +24,61 @@ from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import RowNames
 from mskm_dask._version import __version__
 
-FORMAT, FORMAT_VERSION = "mskm-dask run", 1
+FORMAT, FORMAT_VERSION = "mskm-dask run", 2
 RESULT, SUMMARY, REPORT = "result.zarr", "summary.json", "report.html"
+_INNER = "k-"  # the runs of a sweep, which have summaries of their own
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "xarray", "zarr")
 
 
-def is_run(folder: Path) -> bool:
-    try:
-        return bool(json.loads((folder / SUMMARY).read_bytes())["format"] == FORMAT)
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+class Run(NamedTuple):
+    model: Model
+    labels: da.Array  # unread
+    names: RowNames
+    summary: dict[str, Any]
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
-    if not is_run(folder):
-        raise InputError(f"{folder} is not a run folder: it has no {SUMMARY} written by mskm-dask.")
-    summary: dict[str, Any] = json.loads((folder / SUMMARY).read_bytes())
+def _summary_if_any(folder: Place) -> dict[str, Any] | None:
+    """Unchecked, and None if it is not one of ours."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        summary: dict[str, Any] = json.loads((folder / SUMMARY).read_if_there() or b"")
+        if summary["format"] == FORMAT:
+            return summary
+    return None
+
+
+def is_run(folder: Place) -> bool:
+    return _summary_if_any(folder) is not None
+
+
+def read_summary(folder: Place) -> dict[str, Any]:
+    if (summary := _summary_if_any(folder)) is None:
+        raise InputError(f"{folder} is not a run folder: it has no readable {SUMMARY} written by mskm-dask.")
     check_format_version(summary.get("format_version"), FORMAT_VERSION, folder)
-    return summary
+    return checksums.unsealed(summary, folder / SUMMARY, required=summary["format_version"] > 1)
 
 
-def check_replaceable(folder: Path, *, overwrite: bool) -> None:
+def check_replaceable(folder: Place, *, overwrite: bool) -> None:
     """Only an empty folder or, on request, a run with nothing added to it may give way to a new run."""
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+    entries = outputs.content(folder)
+    if not entries and not folder.is_file():
         return
-    if not is_run(folder):
+    if (summary := _summary_if_any(folder)) is None:
         raise InputError(f"{folder} exists and is not a run folder, so it is never replaced. Choose another output.")
-    listed = read_summary(folder)["files"]
+    check_format_version(summary.get("format_version"), FORMAT_VERSION, folder)
+    listed = summary.get("files", ())
     if not overwrite:
         raise InputError(
             f"{folder} holds another finished run. Choose another output, or use --overwrite (overwrite=True)."
         )
-    if added := sorted(path.name for path in folder.iterdir() if path.name not in (*listed, REPORT, ".DS_Store")):
+    if added := [name for name in entries if name not in (*listed, REPORT, ".DS_Store")]:
         raise InputError(
             f"{folder} also holds {added[:5]}, which mskm-dask did not write and will not delete. Move them first."
         )
-    for inner in filter(is_run, folder.iterdir()):
+    for inner in (folder / name for name in entries if name.startswith(_INNER)):
         check_replaceable(inner, overwrite=True)
 
 
-def write_model(store: Path, model: Model, sizes: Array) -> None:
+def write_model(store: Place, model: Model, sizes: Array) -> None:
     """Add the model to a store that already has the labels."""
     by_both, steps = ("cluster", "feature"), [(s.name, cost) for s in model.stages for cost in s.history]
     names = model.feature_names or default_names(model.centers.shape[1])
@@ -82,14 +100,17 @@ def write_model(store: Path, model: Model, sizes: Array) -> None:
             "format_version": FORMAT_VERSION,
             "cost": model.cost,
             "scaling": model.scaling.kind,
+            "metric": model.scaling.metric,
             "named_features": model.feature_names is not None,
         },
     )
     finish_store(store, dataset)
 
 
-def write_summary(folder: Path, model: Model, **details: Any) -> None:
+def write_summary(folder: Place, model: Model, **details: Any) -> None:
     """The last file of a run to be written: it lists the others."""
+    entries = folder.entries()
+    inner = [name for name in entries if name.startswith(_INNER)]
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -107,33 +128,41 @@ def write_summary(folder: Path, model: Model, **details: Any) -> None:
         "config": None,
         "versions": {"mskm-dask": __version__, "python": platform.python_version()}
         | {name: importlib.metadata.version(name) for name in _LIBRARIES},
-        "files": sorted({SUMMARY, *(path.name for path in folder.iterdir())}),
+        "files": sorted({SUMMARY, *entries}),
+        "checksums": checksums.of_files(folder, skip=inner),
     }
-    (folder / SUMMARY).write_text(json.dumps(summary | details, indent=2) + "\n", encoding="utf-8")
+    (folder / SUMMARY).write(f"{json.dumps(checksums.sealed(summary | details), indent=2)}\n".encode())
 
 
-def open_result(folder: Path) -> xr.Dataset:
+def open_result(store: PlaceStore) -> xr.Dataset:
+    """With all but the labels and ids in memory."""
     try:
-        version = zarr.open_group(folder / RESULT, mode="r", use_consolidated=False).attrs.get("format_version")
-        check_format_version(version, FORMAT_VERSION, folder)
-        result: xr.Dataset = xr.open_zarr(folder / RESULT, chunks=None)
-        result[[name for name in result.data_vars if {"cluster", "feature"} & set(result[name].dims)]].load()
-    except InputError:
-        raise
+        version = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False).attrs.get("format_version")
+        check_format_version(version, FORMAT_VERSION, store)
+        result: xr.Dataset = xr.open_zarr(store, chunks=None, zarr_format=3)
+        for name in result.variables.keys() - {"labels", "ids"}:
+            result.variables[name].load()
     except Exception as error:  # each codec has errors of its own
-        raise InputError(f"{folder / RESULT} is damaged: {error}") from error
+        if isinstance(error, InputError) or type(error) in (OSError, PermissionError):
+            raise
+        raise InputError(f"{store} is damaged: {error}") from error
     return result
 
 
-def read_run(folder: Path) -> tuple[Model, da.Array, RowNames]:
-    """The model, and its labels unread."""
-    summary, result = read_summary(folder), open_result(folder)
+def read_run(folder: Place) -> Run:
+    folder = outputs.current(folder, SUMMARY)
+    summary, expected = read_summary(folder), None
+    if "checksums" in summary:
+        stored = summary["checksums"].items()
+        expected = {name.removeprefix(f"{RESULT}/"): value for name, value in stored if name.startswith(f"{RESULT}/")}
+    result = open_result(store := PlaceStore(folder / RESULT, expected, read_only=True))
     if any(np.isnan(result[name].values).any() for name in ("centers_scaled", "scaling_offset", "scaling_factor")):
         raise InputError(f"{folder / RESULT} is damaged: a chunk of its centres or its scaling is gone.")
     costs, owners = result["cost_history"].values, result["history_stage"].values
+    offset, factor = result["scaling_offset"].values, result["scaling_factor"].values
     model = Model(
         centers=result["centers_scaled"].values,
-        scaling=Scaling(result.attrs["scaling"], result["scaling_offset"].values, result["scaling_factor"].values),
+        scaling=Scaling(result.attrs["scaling"], offset, factor, result.attrs.get("metric", "euclidean")),
         cost=summary["cost"],
         cluster_weights=result["cluster_weights"].values,
         cluster_costs=result["cluster_costs"].values,
@@ -145,4 +174,4 @@ def read_run(folder: Path) -> tuple[Model, da.Array, RowNames]:
         parameters=summary["parameters"],
         resumed=summary["resumed"],
     )
-    return model, *read_labels(folder / RESULT, result)
+    return Run(model, *read_labels(store, result), summary)

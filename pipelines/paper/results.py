@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mskm_dask._api import atomic, export, finish_store
+from mskm_dask._api import Place, atomic, export, finish_store
 
 _CASE = ["dataset", "fraction", "k"]
 _AXIS_TITLES = {
@@ -65,8 +65,8 @@ def write_results(folder: Path, records: list[dict[str, Any]], axis: str, attrs:
     dataset = _dataset(records, axis).assign_attrs(attrs)
     table = _summary(dataset)
     with atomic.new_folder(folder / "results.zarr") as store:
-        finish_store(store, dataset)
-    export.write_records(folder / "results.csv", table.to_dict("records"))
+        finish_store(Place.of(store), dataset)
+    export.write_records(Place.of(folder / "results.csv"), table.to_dict("records"))
     with atomic.new_file(folder / "figure.png") as path:
         _figure(table, axis, path)
     return table[table[axis] == table[axis].max()]

@@ -6,8 +6,19 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from mskm_dask._api import InputError, SourcePoints, atomic, check_format_version, distinct, enough_rows, scan
+from mskm_dask._api import (
+    InputError,
+    SourcePoints,
+    atomic,
+    check_format_version,
+    checksums,
+    distinct,
+    enough_rows,
+    is_url,
+    scan,
+)
 from pipelines import compute, datasets, terminal
+from pipelines.config import validate
 from pipelines.paper.results import write_results
 from pipelines.paper.trials import ExperimentConfig, Trial, measure, trials
 
@@ -16,20 +27,30 @@ _MARK, _FORMAT_VERSION = "experiment.json", 1
 
 def _write_json(path: Path, values: dict[str, Any]) -> None:
     with atomic.new_file(path) as partial:
-        partial.write_text(json.dumps(values), encoding="utf-8")
+        partial.write_text(json.dumps(checksums.sealed(values)), encoding="utf-8")
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        values = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    check_format_version(values.get("format_version", _FORMAT_VERSION), _FORMAT_VERSION, path.parent)
+    return checksums.unsealed(values, path, required=False)  # release 0.2.0 wrote none
+
+
+def _settings(config: ExperimentConfig) -> dict[str, Any]:
+    return config.model_dump(exclude={"compute", "output"}) | {"datasets": [data.public() for data in config.datasets]}
 
 
 def _claim(folder: Path, config: ExperimentConfig, overwrite: bool) -> dict[str, Any]:
     """Take a folder that is new or holds this very experiment. Returns its settings."""
-    settings = config.model_dump(exclude={"compute", "output"}) | {
-        "datasets": [data.public() for data in config.datasets]
-    }
+    settings = _settings(config)
     if (folder / _MARK).is_file():
-        stored = json.loads((folder / _MARK).read_bytes())
-        check_format_version(stored.get("format_version"), _FORMAT_VERSION, folder)
+        stored = _read_json(folder / _MARK)["settings"] | {"output": config.output}
         if overwrite:
             shutil.rmtree(folder / "trials", ignore_errors=True)
-        elif stored["settings"] != settings:
+        elif _settings(validate(ExperimentConfig, stored, str(folder))) != settings:  # later keys get their defaults
             raise InputError(f"{folder} holds an experiment with other settings. Replace it with --overwrite.")
     elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise InputError(f"{folder} exists and holds no experiment, so it is never replaced. Choose another output.")
@@ -43,11 +64,12 @@ def _trial(folder: Path, config: ExperimentConfig, points: SourcePoints, checksu
     path = folder / "trials" / f"{hashlib.sha256(json.dumps([checksum, trial]).encode()).hexdigest()[:20]}.json"
     if not path.exists():
         _write_json(path, measure(config, points, trial))
-    found: dict[str, Any] = json.loads(path.read_bytes())
-    return {"fraction": trial.fraction, "k": trial.k, "variant": trial.variant, "seed": trial.seed} | found
+    return {"fraction": trial.fraction, "k": trial.k, "variant": trial.variant, "seed": trial.seed} | _read_json(path)
 
 
 def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool) -> None:
+    if is_url(config.output):
+        raise InputError(f"output: the folder of an experiment must be on a disk, not at {config.output}.")
     planned = list(dict.fromkeys(trials(config)))
     if not planned:
         raise InputError("swap_sizes: none is below n_clusters, so there is nothing to run.")

@@ -221,3 +221,20 @@ def test_init_writes_a_shipped_config(mskm):
     mskm("init", "rna")
     assert Path("rna.yaml").read_text() == RNA[0].read_text()
     assert "--overwrite" in mskm("init", "rna", code=2)
+
+
+def test_a_cosine_run_keeps_its_metric(mskm):
+    X = oracle.blobs() * 10 ** np.random.default_rng(0).uniform(-2, 2, (600, 1))
+    np.save("x.npy", X)
+    mskm("cluster", "x.npy", "-k", 4, "--metric", "cosine", "-o", "run", "--no-report")
+    model, units = load("run"), X / np.linalg.norm(X, axis=1, keepdims=True)
+    gaps = 1 - units @ model.cluster_centers_.T
+    assert (model.metric, oracle.result("run").attrs["metric"]) == ("cosine", "cosine")
+    assert oracle.summary("run")["format_version"] > 1  # the last version that release 0.2.0 opens
+    np.testing.assert_allclose(model.transform(X), gaps, atol=1e-12)
+    np.testing.assert_allclose([model.inertia_, -model.score(X)], gaps.min(axis=1).sum())
+    mskm("predict", "run", "x.npy", "-o", "labels.csv")
+    assert list(pd.read_csv("labels.csv")["label"]) == list(gaps.argmin(axis=1))
+    X[7] = 0
+    np.save("x.npy", X)
+    assert "no direction" in mskm("predict", "run", "x.npy", "-o", "other.csv", code=2)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import trustme
 import zarr
-from distributed import Client, get_task_stream
+from distributed import Client, LocalCluster, get_task_stream
 
 from mskm_dask import MultiSwapKMeans, cost
 from mskm_dask._fit.stages import Observer
@@ -204,3 +204,12 @@ def test_bad_data_on_a_local_cluster_prints_no_traceback(spawn, data):
     output = process.communicate()[0]
     assert "NaN at row 1234, column 2" in output
     assert "Traceback" not in output
+
+
+def test_an_adaptive_cluster_without_workers_scales_up(mskm, data):
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        settings = (f"compute.scheduler={cluster.scheduler_address}", "compute.wait_seconds=60")
+        mskm("cluster", "x.zarr", "-k", 3, "-o", "run", "--no-report", "--set", *settings)
+    assert oracle.summary("run")["cost"] == MultiSwapKMeans(3, random_state=0).fit(data).inertia_

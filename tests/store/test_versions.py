@@ -26,7 +26,13 @@ def test_what_format_version_1_stored_still_opens(mskm):
 
 def test_a_newer_format_is_refused(mskm):
     shutil.copytree(ROOT / "tests/format-1", "v1")
-    Path("v1/run/summary.json").write_text(json.dumps(oracle.summary("v1/run") | {"format_version": 2}))
+    Path("v1/run/summary.json").write_text(json.dumps(oracle.summary("v1/run") | {"format_version": 3}))
     shutil.copy("v1/points.csv", "x.csv")
     assert "newer mskm-dask" in mskm("predict", "v1/run", "x.csv", "-o", "out.csv", code=2)
     assert "newer mskm-dask" in mskm("cluster", "x.csv", "-k", 2, "-o", "v1/run", "--overwrite", code=2)
+
+
+def test_what_format_version_2_stored_still_opens():
+    rows, model = pd.read_csv(ROOT / "tests/format-1/points.csv")[["x", "y"]], load(ROOT / "tests/format-2/run")
+    np.testing.assert_array_equal(model.labels_, (rows.to_numpy() @ model.cluster_centers_.T).argmax(axis=1))
+    assert model._model.scaling.metric == "cosine"

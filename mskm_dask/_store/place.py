@@ -1,0 +1,247 @@
+"""Where results go: a path on a disk, or any fsspec URL. Its name and its errors show no credentials."""
+
+import contextlib
+import dataclasses
+import os
+import pickle
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import fsspec
+
+from mskm_dask._errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+_REQUESTS_AT_ONCE = 10  # the size of botocore's connection pool
+_SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
+
+
+def redacted(text: str) -> str:
+    """The text, with its URLs stripped of user, password and query, which is where signed links keep their key."""
+    text = re.sub(r"(?<=://)[^/\s:@]*:[^/\s]*@|(?:(?<=http://)|(?<=https://))[^/\s]*@", "", text)
+    return re.sub(r"""(https?://[^\s?]*|\w+://[^\s?]*(?=\?[\w-]+=))\?[^\s'"]*[^\s'":,.)]""", r"\1", text)
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and len(value) > 3 and _SECRET_OPTION.search(str(name)):
+            yield value
+
+
+def is_url(where: object) -> bool:
+    return isinstance(where, str) and re.match(r"(\w+::)*[a-zA-Z][\w+.-]+://", where) is not None
+
+
+def at_once(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Requests side by side. None is still under way when this returns or raises."""
+    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def whole_file(fs: Any, path: str) -> bytes:
+    """s3fs spends a request on the size, unless it is given a range; and an empty object has no range."""
+    if "s3" in fs.protocol:
+        try:
+            return bytes(fs.cat_file(path, start=0))
+        except OSError as error:
+            if "range" not in str(error).lower():
+                raise
+    return bytes(fs.cat_file(path))
+
+
+class Remote:
+    """An fsspec file system that can be sent to a worker, and is connected anew in a forked child."""
+
+    def __init__(self, fs: Any) -> None:
+        self._fs, self._pid = fs, os.getpid()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Remote, (self._fs,)
+
+    @property
+    def fs(self) -> Any:
+        if self._pid != os.getpid():
+            self._fs, self._pid = pickle.loads(pickle.dumps(self._fs)), os.getpid()
+        return self._fs
+
+
+@dataclass(frozen=True)
+class Place:
+    """A file or a folder. Whatever goes wrong with it is an OSError, and FileNotFoundError if it is not there."""
+
+    path: str = field(repr=False)
+    label: str
+    remote: Remote | None = field(default=None, repr=False, compare=False)
+
+    @staticmethod
+    def of(where: Any, storage_options: Mapping[str, Any] | None = None) -> "Place":
+        """From a path, a URL, or an object that brings its own file system: an fsspec mapper or a UPath."""
+        if isinstance(where, Place):
+            return where
+        if hasattr(where, "fs"):
+            fs, path = where.fs, where.root if isinstance(where, fsspec.FSMap) else where.path
+            where = fs.unstrip_protocol(path)
+        elif is_url(where):
+            try:
+                fs, path = fsspec.url_to_fs(where, **(storage_options or {}))
+            except Exception as error:  # each file system has errors of its own
+                raise InputError(redacted(f"{where} cannot be opened: {error}")) from None
+        elif isinstance(where, str | os.PathLike):
+            fs, path = None, where
+        else:
+            raise InputError(f"Expected a path or a URL, not {where!r}.")
+        if fs is None or "file" in fs.protocol:
+            path = str(Path(path).expanduser().resolve())
+            return Place(path, path)
+        return Place(path.rstrip("/"), redacted(where).rstrip("/"), Remote(fs))
+
+    def __str__(self) -> str:
+        return self.label
+
+    def __truediv__(self, name: str) -> "Place":
+        path, mark, query = self.path.partition("?") if self.path.startswith("http") else (self.path, "", "")
+        return dataclasses.replace(self, path=f"{path}/{name}{mark}{query}", label=f"{self.label}/{name}")
+
+    @property
+    def local(self) -> Path | None:
+        return None if self.remote else Path(self.path)
+
+    @property
+    def name(self) -> str:
+        return Path(self.label).name
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.label).suffix.lower()
+
+    @property
+    def _has_folders(self) -> bool:
+        """An object store has keys only. In fsspec, those are the asynchronous file systems."""
+        return not (self.remote and self.remote.fs.async_impl)
+
+    @contextlib.contextmanager
+    def _fs(self, action: str) -> Iterator[Any]:
+        if not self.remote:
+            yield fsspec.filesystem("file")
+            return
+        try:
+            yield self.remote.fs
+        except Exception as error:  # each file system has errors of its own
+            cause = redacted(str(error)) or type(error).__name__
+            for secret in _secrets(self.remote.fs.storage_options):
+                cause = cause.replace(secret, "***")
+            kind = next((kind for kind in (FileNotFoundError, PermissionError) if isinstance(error, kind)), OSError)
+            raise kind(f"{self} cannot be {action}: {cause}") from None
+
+    def read(self) -> bytes:
+        with self._fs("read") as fs:
+            return whole_file(fs, self.path)
+
+    def read_if_there(self) -> bytes | None:
+        try:
+            return self.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self._fs("read") as fs, fs.open(self.path, "rb") as file:
+            yield file
+
+    def _make_parent(self, fs: Any) -> None:
+        if self._has_folders:
+            fs.makedirs(fs._parent(self.path), exist_ok=True)
+
+    def write(self, content: bytes) -> None:
+        """In place. `atomic` has the ways to write that a reader never sees half done."""
+        with self._fs("written") as fs:
+            self._make_parent(fs)
+            fs.pipe_file(self.path, content)
+
+    def upload(self, file: Path) -> None:
+        """An object appears whole or not at all; where there are folders, a rename sees to that."""
+        with self._fs("written") as fs:
+            self._make_parent(fs)
+            if not self._has_folders:
+                fs.put_file(str(file), self.path)
+                return
+            partial = f"{fs._parent(self.path).rstrip('/')}/.{self.name}.partial-{uuid.uuid4().hex[:12]}"
+            try:
+                fs.put_file(str(file), partial)
+                fs.mv(partial, self.path)
+            except BaseException:
+                with contextlib.suppress(Exception):
+                    fs.rm_file(partial)
+                raise
+
+    def copy_to(self, target: "Place") -> None:
+        """Within one file system, and on the server if it can."""
+        with target._fs("written") as fs:
+            target._make_parent(fs)
+            try:
+                fs.cp_file(self.path, target.path)
+            except NotImplementedError:
+                with fs.open(self.path, "rb") as source, fs.open(target.path, "wb") as copy:
+                    shutil.copyfileobj(source, copy)
+
+    def remove(self) -> None:
+        """Of a file, if it is there."""
+        with contextlib.suppress(FileNotFoundError), self._fs("removed") as fs:
+            fs.rm_file(self.path)
+
+    def is_file(self) -> bool:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError), self._fs("listed") as fs:
+            fs.invalidate_cache()
+            return bool(fs.info(self.path)["type"] == "file")
+        return False
+
+    def sizes(self) -> dict[str, int]:
+        """The files at any depth below, by relative name. Never from a cached listing."""
+        with contextlib.suppress(FileNotFoundError), self._fs("listed") as fs:
+            fs.invalidate_cache()
+            root = f"{fs._strip_protocol(self.path).rstrip('/')}/"
+            found = sorted(fs.find(self.path, detail=True).items())
+            return {
+                name.removeprefix(root): info["size"]
+                for name, info in found
+                if name.startswith(root) and info["type"] != "directory" and not name.endswith("/")
+            }
+        return {}
+
+    def files(self) -> list[str]:
+        return list(self.sizes())
+
+    def entries(self) -> list[str]:
+        """The names of the files and folders in a folder."""
+        if folder := self.local:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                return sorted(os.listdir(folder))
+            return []
+        return sorted({name.partition("/")[0] for name in self.files()})
+
+    def remove_folder(self) -> None:
+        if folder := self.local:
+            shutil.rmtree(folder, ignore_errors=True)
+            return
+        at_once(Place.remove, [self / name for name in self.files()])
+        self.prune()
+
+    def prune(self) -> None:
+        """Remove this folder and those in it, as far as they hold no file."""
+        if self._has_folders:
+            with contextlib.suppress(OSError), self._fs("removed") as fs:
+                for folder in reversed([folder for folder, _, _ in fs.walk(self.path)]):
+                    with contextlib.suppress(OSError):
+                        fs.rmdir(folder)
