@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
@@ -22,7 +22,7 @@ from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
 from mskm_dask._passes import assignment
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scheduler import blocking_allowed
-from mskm_dask._read.opening import library_of, open_for_caller
+from mskm_dask._read.opening import open_for_caller
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store import outputs
 from mskm_dask._store.place import Place
@@ -212,13 +212,6 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _points(self, X: Any, sample_weight: Any = None) -> SourcePoints:
         check_is_fitted(self)
         model = self._fitted
-        is_frame = library_of(X) == "pandas" and X.ndim == 2
-        if is_frame and model.feature_names and all(isinstance(name, str) for name in X.columns):
-            # scikit-learn refuses frames whose columns are renamed or reordered. Others may be in between.
-            known = X.loc[:, X.columns.isin(model.feature_names)]
-            validate_data(
-                self, known if known.shape[1] == self.n_features_in_ else X, reset=False, skip_check_array=True
-            )
         options = ReadOptions(feature_dim=self.feature_dim)
         with blocking_allowed():
             return points_for(model, X, options, sample_weight, omit=self.nan_policy == "omit")

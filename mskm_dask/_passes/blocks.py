@@ -8,6 +8,7 @@ import itertools
 import uuid
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -15,8 +16,10 @@ import numpy as np
 from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
+from mskm_dask._errors import InputError
 from mskm_dask._passes.chunk import Chunk, Cleaner
 from mskm_dask._types.source import Source
+from mskm_dask._types.stacked import Stacked, Stream, Window
 
 MIB = 2**20
 _FEW = 8  # blocks that even small data is cut into, to use the cores
@@ -55,6 +58,10 @@ def _read_spans(array: Any, rows: int, row_bytes: int) -> list[Span]:
     """The rows to read at a time: whole stored chunks, so that each is decoded once."""
     if isinstance(array, da.Array):
         return _merged_spans(array.chunks[0], rows)
+    if isinstance(array, Stacked) and any(isinstance(part, Stream) for part in array.parts):
+        sizes = [part.shape[0] for part in array.parts]
+        cuts = [even_spans(0, size, rows) if size > 2 * rows else [(0, size)] for size in sizes]
+        return _merged_spans([stop - start for spans in cuts for start, stop in spans], rows)
     n, chunks = array.shape[0], getattr(array, "chunks", None)
     if not isinstance(chunks, tuple) or not isinstance(chunks[0], int):
         return even_spans(0, n, rows)
@@ -80,6 +87,27 @@ def _clean_part(clean: Cleaner, origin: int, span: Span, block: Any, weights: An
     return clean(block if high - low == block.shape[0] else block[low:high], _cut(weights, low, high), span[0])
 
 
+def _clean_in_place(clean: Cleaner, window: Window, origin: int, span: Span, block: Any, weights: Any) -> Chunk:
+    """Also says in which file a value is that cannot be used."""
+    try:
+        return _clean_part(clean, origin, span, block, weights)
+    except InputError as error:
+        rows = np.ma.filled(block[span[0] - origin : span[1] - origin].astype(np.float64), np.nan)
+        bad = np.isinf(rows) if clean.omit or np.isinf(rows).any() else np.isnan(rows)
+        if not bad.any():
+            raise
+        place = window.place(span[0] - origin + int(bad.any(axis=1).argmax()))
+        raise InputError(f"{error} The row is in {place}.") from None
+
+
+def _optimized(rows: Any, weights: Any) -> Any:
+    """Not if they share tasks: fusion would run those twice, and they may give their rows in a new order each time."""
+    arrays = [array for array in (rows, weights) if isinstance(array, da.Array)]
+    if len(arrays) == 2 and rows.dask.layers.keys() & weights.dask.layers.keys():
+        return rows, weights
+    return [optimize(array)[0] if isinstance(array, da.Array) else array for array in (rows, weights)]
+
+
 class Blocks:
     """`tasks[i]` gives the Chunk for `spans[i]`, and may need keys of `graph`."""
 
@@ -92,7 +120,12 @@ class Blocks:
         reads = _read_spans(source.rows, rows, row_bytes)
         self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
         clean = Cleaner(source.name, source.feature_names, source.kept_dtype, omit, origin)
-        read_rows, read_weights = self._reader(source.rows, source.in_memory), self._weights(source, reads)
+        weights = source.weights
+        if isinstance(weights, da.Array):
+            weights = weights.rechunk((tuple(stop - start for start, stop in reads),), method="tasks")
+        array, weights = _optimized(source.rows, weights)
+        read_rows = self._reader(array, source.in_memory)
+        read_weights = self._reader(weights, weights is None or isinstance(weights, np.ndarray))
         name = f"read-{uuid.uuid4().hex}"
         for i, (start, stop) in enumerate(reads):
             inputs, parts = [read_rows(start, stop), read_weights(start, stop)], [(start, stop)]
@@ -101,23 +134,31 @@ class Blocks:
                 self.graph[name, i] = Task((name, i), _same, inputs[0])
                 inputs[0] = TaskRef((name, i))
             self.spans += parts
-            self.tasks += [Task(None, partial(_clean_part, clean, start, part), *inputs) for part in parts]
+            in_files = isinstance(array, Stacked)
+            work = (
+                partial(_clean_in_place, clean, array.window(start, stop)) if in_files else partial(_clean_part, clean)
+            )
+            self.tasks += [Task(None, partial(work, start, part), *inputs) for part in parts]
 
-    def _weights(self, source: Source, reads: list[Span]) -> Callable[[int, int], Any]:
-        weights = source.weights
-        if isinstance(weights, da.Array):
-            weights = weights.rechunk((tuple(stop - start for start, stop in reads),), method="tasks")
-        return self._reader(weights, weights is None or isinstance(weights, np.ndarray))
+    def _read_window(self, array: Stacked, name: str, start: int, stop: int) -> Task:
+        """The reads of one stream form a chain that hands its decoder on: it is decoded once, and never whole."""
+        window = array.window(start, stop)
+        if not (window.resumes or window.pauses):
+            return Task(None, window.read)
+        self.graph[name, stop] = Task((name, stop), window.read_on, TaskRef((name, start)) if window.resumes else None)
+        return Task(None, itemgetter(0), TaskRef((name, stop)))
 
     def _reader(self, array: Any, in_memory: bool) -> Callable[[int, int], Any]:
         """A function from a span to the task argument that stands for those rows."""
+        if isinstance(array, Stacked):
+            return partial(self._read_window, array, f"read-{uuid.uuid4().hex}")
         if not isinstance(array, da.Array):
             if in_memory:  # sliced here, so that a task carries only its own rows
                 return partial(_cut, array)
             return lambda start, stop: Task(None, partial(_cut, array, start, stop))
-        (array,) = optimize(array)
         self.graph.update(array.__dask_graph__())
-        keys, edges = array.__dask_keys__(), np.cumsum([0, *array.chunks[0]])
+        keys: Any = array.__dask_keys__()
+        edges = np.cumsum([0, *array.chunks[0]])
 
         def join(start: int, stop: int) -> Task:
             inside = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))

@@ -1,110 +1,146 @@
-"""Finding input files, opening them and telling their format."""
+"""An input file on any file system, and its bytes."""
 
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import os
 import re
-import zlib
-from collections.abc import Iterator, Sequence
+import socket
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
-import fsspec
+from fsspec.implementations.local import LocalFileSystem
 
 from mskm_dask._errors import InputError
-from mskm_dask._read.options import Format, ReadOptions
+from mskm_dask._store.place import redacted
+from mskm_dask._store.sliceable import UNSEEN
 
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
-_MAGIC: dict[bytes, Format] = {
-    b"PAR1": "parquet",
-    b"\x93NUMPY": "npy",
-    b"\x89HDF": "netcdf",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
+_LARGEST_WHOLE_DOWNLOAD = 64 * 2**20
+
+
+def _with_arrow(codec: str, raw: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(raw, codec)
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](?:1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(_with_arrow, "zstd"),
+    rb"\x04\x22\x4d\x18": partial(_with_arrow, "lz4"),
 }
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def decompressor(start: bytes) -> Callable[[IO[bytes]], Any] | None:
+    return next((found for magic, found in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+
+
+def is_web(path: str) -> bool:
+    return path.startswith(("http://", "https://"))
 
 
 @dataclass(frozen=True)
 class File:
-    """A file or zarr folder on some file system. `path` is absolute; `name` is for messages."""
+    """A file or a zarr store. `path` is absolute, `url` tells it from all others, and `name` is for messages."""
 
     fs: Any
     path: str
+    url: str
     name: str
+    size: int | None = None  # None for a store, and if a web server does not tell
+    is_store: bool = False
+    seekable: bool = True  # False on a web server that serves no ranges
+    seen: tuple[str, int] | None = None  # of a local file: this host, and when the file was last changed
 
     @property
     def is_local(self) -> bool:
-        return "file" in self.fs.protocol
-
-    @property
-    def url(self) -> str:
-        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+        return isinstance(self.fs, LocalFileSystem)
 
     def stamp(self) -> list[str]:
         """Changes whenever the content does, even if a copy keeps the size and modification time."""
         if self.is_local:
             stat = os.stat(self.path)
             return [str(value) for value in (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)]
-        self.fs.invalidate_cache(self.path)
-        return [str(sorted(self.fs.info(self.path).items()))]
+        info = self.fs.info(self.path)
+        if is_web(self.path) and not {"ETag", "Last-Modified", "Content-MD5", "Digest"} & set(info):
+            return [uuid.uuid4().hex]
+        return [str(sorted(info.items()))]
+
+    @contextlib.contextmanager
+    def blamed(self, kind: str = "") -> Iterator[None]:
+        """Whatever goes wrong inside is an error that names this file."""
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except FileNotFoundError:
+            raise InputError(UNSEEN.format(self.name)) from None
+        except Exception as error:  # each file system and each decoder has errors of its own
+            cause = redacted(str(error)) or type(error).__name__
+            doubt = "" if isinstance(error, PermissionError) else ", and may be damaged or cut short"
+            raise InputError(f"{self.name} cannot be read{kind and f' as {kind}'}{doubt}: {cause}") from error
+
+    def check_unchanged(self) -> None:
+        """A file that is read in place must stay as it was. Another host may have a copy, with a time of its own."""
+        if self.seen:
+            stat = os.stat(self.path)
+            size, touched = stat.st_size, self.seen[0] == socket.gethostname() and self.seen[1] != stat.st_mtime_ns
+        else:
+            self.fs.invalidate_cache(self.path)
+            size, touched = self.fs.size(self.path), False
+        if touched or size != self.size:
+            raise InputError(f"{self.name} has changed since it was opened. Open it, or fit, again.")
+
+    def start(self, count: int) -> bytes:
+        """The first bytes, as they are stored."""
+        with self.blamed(), self._from_start(count) as raw:
+            return bytes(raw.read(count))
+
+    @contextlib.contextmanager
+    def _from_start(self, block_size: int | None = None) -> Iterator[IO[bytes]]:
+        with self.fs.open(self.path, "rb", block_size=block_size if self.seekable else 0) as raw:
+            yield raw if self.seekable else stream_of(iter(partial(raw.read, 2**16), b""))
+
+    def open_anywhere(self) -> IO[bytes]:
+        """The stored bytes, to be read at any place. Use it inside `blamed`."""
+        self.check_unchanged()
+        if self.seekable:
+            return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", cache_type="none")
+        with self._from_start() as raw:
+            whole = raw.read(_LARGEST_WHOLE_DOWNLOAD + 1)
+        if len(whole) > _LARGEST_WHOLE_DOWNLOAD:
+            raise InputError(f"The server of {self.name} does not serve parts of a file (ranges). Download the file.")
+        return io.BytesIO(whole)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """The bytes, decompressed whatever the file is called."""
-        with self.fs.open(self.path, "rb") as raw:
-            start = raw.read(6)
-            raw.seek(0)
-            for magic, decompress in _DECOMPRESSORS.items():
-                if start.startswith(magic):
-                    try:
-                        yield decompress(raw)
-                    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                        raise InputError(f"{self.name} is damaged or cut short: {error}") from error
-                    return
-            yield raw
-
-    def binary_format(self) -> Format | None:
-        if self.fs.isdir(self.path) or _is_zarr(self.fs, self.path):
-            return "zarr"
-        with self.fs.open(self.path, "rb") as raw:
-            start = raw.read(8)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{self.name} is a workbook or a zip archive. Save it as CSV, or unpack it.")
-        return next((kind for magic, kind in _MAGIC.items() if start.startswith(magic)), None)
+        """The bytes from start to end, decompressed whatever the file is called."""
+        decompress = decompressor(self.start(8))
+        with self.blamed(), self._from_start() as raw:
+            yield decompress(raw) if decompress else raw
 
 
-def _is_zarr(fs: Any, path: str) -> bool:
-    return any(fs.exists(f"{path}/{mark}") for mark in _ZARR_MARKS)
+class _Pieces(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self.pieces, self.rest = pieces, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self.rest = self.rest or memoryview(next(self.pieces, b""))
+        count = min(len(buffer), len(self.rest))
+        buffer[:count], self.rest = self.rest[:count], self.rest[count:]
+        return count
 
 
-def natural_order(path: str) -> tuple[list[Any], str]:
-    """Sorts part-2 before part-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))], path
-
-
-def _inside(fs: Any, path: str) -> list[str]:
-    if _is_zarr(fs, path) or not fs.isdir(path):
-        return [path]
-    children = [child.rstrip("/") for child in fs.ls(path, detail=False)]
-    visible = [c for c in children if c != path and not c.rpartition("/")[2].startswith(("_", "."))]
-    return [found for child in sorted(visible, key=natural_order) for found in _inside(fs, child)]
-
-
-def find_files(patterns: Sequence[Any], options: ReadOptions) -> list[File]:
-    """Paths in the order given; the contents of a glob or a folder in natural order."""
-    files = []
-    for pattern in map(os.fspath, patterns):
-        try:
-            fs, path = fsspec.url_to_fs(pattern, **(options.storage_options or {}))
-            exists = fs.exists(path) or _is_zarr(fs, path)
-            matches = [path] if exists else sorted(fs.glob(path), key=natural_order)
-            paths = [found for match in matches for found in _inside(fs, match)]
-        except Exception as error:  # each file system has errors of its own
-            raise InputError(f"{pattern} cannot be opened: {error}") from error
-        if not paths:
-            raise InputError(f"{pattern}: {'the folder has no files' if exists else 'no such file or folder'}.")
-        files += [File(fs, found, pattern if found == path else found) for found in paths]
-    return files
+def stream_of(pieces: Iterator[bytes]) -> IO[bytes]:
+    """Pieces, none of them empty, as a file whose reads give all that was asked for."""
+    return io.BufferedReader(_Pieces(pieces))

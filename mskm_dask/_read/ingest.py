@@ -7,147 +7,107 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import platformdirs
 import zarr
 
 from mskm_dask._errors import InputError
-from mskm_dask._read.files import File
-from mskm_dask._read.options import Format, ReadOptions, Selection, select
-from mskm_dask._read.tables import arff, libsvm
-from mskm_dask._read.tables.delimited import Delimited
-from mskm_dask._read.tables.lines import read_head
-from mskm_dask._read.tables.parquet import Parquet
-from mskm_dask._read.tables.table import Batch, Table, id_warnings
+from mskm_dask._read.detection import Found
+from mskm_dask._read.memory.arrays import check_integers, side_by_side, without_markers
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.selection import Selection
+from mskm_dask._read.tables.table import Batch, Table, id_warnings, request_for, select_from
 from mskm_dask._store import atomic, row_store
+from mskm_dask._store.ids import id_values
 from mskm_dask._types import Array
-from mskm_dask._types.source import Source
+from mskm_dask._types.source import Source, common_dtype
 
 _log = logging.getLogger("mskm_dask")
-_READERS_CHANGED = "0.1.0"  # the last release to read some file's rows differently; raising it converts all again
-_READERS: dict[str, Callable[[File, ReadOptions], Table]] = {
-    "text": Delimited,
-    "libsvm": libsvm.Libsvm,
-    "arff": arff.Arff,
-    "parquet": Parquet,
-}
+_READERS_CHANGED = "0.2.0"  # the last release to read some file's rows differently; raising it converts all again
+_NOT_ABOUT_ROWS = {"storage_options": None, "cache_dir": None, "dry_run": False}
 
 
 def cache_root() -> Path:
     return Path(os.environ.get("MSKM_CACHE_DIR") or platformdirs.user_cache_path("mskm-dask"))
 
 
-def _text_format(file: File, options: ReadOptions) -> Format:
-    text = read_head(file, options).text
-    if arff.LOOKS_LIKE.search(text) or ".arff" in file.path.lower()[-9:]:
-        return "arff"
-    return "libsvm" if libsvm.LOOKS_LIKE.search(text) and not options.delimiter else "text"
-
-
-def _open_tables(files: list[File], options: ReadOptions) -> list[Table]:
-    tables: list[Table] = []
-    for file in files:
-        kind = options.format or file.binary_format() or _text_format(file, options)
-        if kind not in _READERS:
-            raise InputError(f"{file.name} is {kind}, and cannot be read together with tables such as {files[0].name}.")
-        tables.append(_READERS[kind](file, options))
-    sparse = [table for table in tables if isinstance(table, libsvm.Libsvm)]
-    for narrow in sparse:
-        narrow.widen(min(other.first for other in sparse), max(other.last for other in sparse))
-    first = tables[0]
-    for table in tables[1:]:
-        if set(table.names) != set(first.names):
-            extra, lacking = set(table.names) - set(first.names), set(first.names) - set(table.names)
-            raise InputError(
-                f"The columns of {table.name} ({len(table.names)}) disagree with those of {first.name} "
-                f"({len(first.names)}): it lacks {sorted(lacking)[:8]} and adds {sorted(extra)[:8]}."
-            )
-    return tables
-
-
-def _select(tables: list[Table], name: str, options: ReadOptions) -> Selection:
-    """A column is unfit only if it is so in every file; else its words are errors."""
-    first, unfit = tables[0], [{table.names[j] for j in table.unfit} for table in tables]
-    everywhere = {j: kind for j, kind in first.unfit.items() if all(first.names[j] in names for names in unfit)}
-    return select(name, first.names, everywhere, options, named=first.named)
-
-
 class _Conversion:
     """The batches of all tables, checked, with what was noticed on the way."""
 
-    def __init__(self, tables: list[Table], selection: Selection, options: ReadOptions) -> None:
-        self.tables, self.selection, self.markers = tables, selection, options.missing_numbers
-        weight = [] if selection.weight is None else [selection.weight]
-        self.names = [tables[0].names[j] for j in selection.features + weight]
-        self.id_name = None if selection.id is None else tables[0].names[selection.id]
+    def __init__(self, tables: Sequence[Table], selection: Selection, options: ReadOptions) -> None:
+        self.tables, self.selection, self.options = tables, selection, options
+        self.requests = [request_for(table, tables[0], selection) for table in tables]
+        self.dtype = common_dtype(table.dtype(request) for table, request in zip(tables, self.requests, strict=True))
+        self.weight_name = None if selection.weight is None else tables[0].names[selection.weight]
         self.first_missing: str | None = None
-        self.warnings: list[str] = []
+        self.warnings = list(selection.notices)
         self.n_rows = 0
 
     def __iter__(self) -> Iterator[dict[str, Array]]:
-        d, places = len(self.selection.features), [{n: j for j, n in enumerate(t.names)} for t in self.tables]
-        columns = [[place[name] for name in self.names] for place in places]
-        self.dtype = dtype = np.result_type(
-            *(table.dtype(own[:d]) for table, own in zip(self.tables, columns, strict=True))
-        )
-        for table, place, own in zip(self.tables, places, columns, strict=True):
-            for batch in table.batches(own, None if self.id_name is None else place[self.id_name]):
-                self._check(batch, d)
-                if not self.n_rows:
-                    self.warnings += id_warnings(self.names, batch.values[:, :d])
-                self.n_rows += len(batch.values)
-                part = {"rows": batch.values[:, :d].astype(dtype, copy=False)}
-                if self.selection.weight is not None:
-                    part["weights"] = batch.values[:, d]
-                if batch.ids is not None:
-                    part["ids"] = row_store.id_values(batch.ids)
-                yield part
+        for table, request in zip(self.tables, self.requests, strict=True):
+            if self.weight_name is not None:
+                columns = [*request.columns, table.names.index(self.weight_name)]
+                request = dataclasses.replace(request, columns=columns, widths=[*request.widths, None])
+            for batch in table.batches(request):
+                if len(batch.columns[0]):
+                    yield self._part(table, batch)
+                    self.n_rows += len(batch.columns[0])
             self.warnings += table.warnings
 
-    def _locate(self, batch: Batch, bad: Array, first_column: int = 0) -> str:
+    def _part(self, table: Table, batch: Batch) -> dict[str, Array]:
+        features = batch.columns[: len(self.selection.features)]
+        if not self.n_rows:
+            self.warnings += id_warnings([self.tables[0].names[j] for j in self.selection.features], features)
+        for column in () if isinstance(features, np.ndarray) else features:
+            check_integers(column, table.name)
+        rows = without_markers(side_by_side(features, self.dtype), self.options, keep_type=True)
+        if rows.shape[1] != len(self.selection.feature_names):
+            raise InputError(f"{table.name} has single numbers where {self.tables[0].name} has vectors.")
+        part = {"rows": row_store.storable_rows(rows)}
+        if self.weight_name is not None:
+            part["weights"] = without_markers(batch.columns[-1].astype(np.float64), self.options)
+        self._check(batch, part["rows"], part.get("weights"))
+        return part if batch.ids is None else part | {"ids": id_values(batch.ids)}
+
+    def _locate(self, batch: Batch, bad: Array, names: Sequence[str | None]) -> str:
         row, column = np.unravel_index(bad.argmax(), bad.shape)
-        name = self.names[first_column + column]
-        return f"{batch.place(int(row))} (row {self.n_rows + row} of the data), column {name!r}"
+        return f"{batch.place(int(row))} (row {self.n_rows + row} of the data), column {names[int(column)]!r}"
 
-    def _check(self, batch: Batch, d: int) -> None:
-        values = batch.values
-        if self.markers:
-            with np.errstate(over="ignore"):
-                values[np.isin(values, [*self.markers, *np.array(self.markers, np.float32)])] = np.nan
-        complete: Any = np.ones(len(values), bool)
-        if not np.isfinite(values).all():
-            if np.isinf(values).any():
-                raise InputError(f"{self._locate(batch, np.isinf(values))}: the value is infinite (inf).")
-            complete = ~np.isnan(values[:, :d]).any(axis=1)
-            if self.first_missing is None and not complete.all():
-                self.first_missing = self._locate(batch, np.isnan(values[:, :d]))
-        if (bad := ~(values[:, d:] >= 0) & complete[:, None]).any():
-            raise InputError(f"{self._locate(batch, bad, d)}: a weight must be a number, and not negative.")
+    def _check(self, batch: Batch, rows: Array, weights: Array | None) -> None:
+        names, complete = self.selection.feature_names, np.ones(len(rows), bool)
+        if not np.isfinite(rows).all():
+            if np.isinf(rows).any():
+                raise InputError(f"{self._locate(batch, np.isinf(rows), names)}: the value is infinite (inf).")
+            complete &= ~np.isnan(rows).any(axis=1)
+            self.first_missing = self.first_missing or self._locate(batch, np.isnan(rows), names)
+        if weights is not None and (bad := ~((weights >= 0) & (weights < np.inf)) & complete).any():
+            place = self._locate(batch, bad[:, None], [self.weight_name])
+            raise InputError(f"{place}: a weight must be a finite number, and not negative.")
 
 
-def convert(files: list[File], name: str, options: ReadOptions, folder: Path | None) -> Source:
-    """Write the files' row store; with no folder, only read them. The source returned has no real rows."""
-    tables = _open_tables(files, options)
-    selection, used = _select(tables, name, options), None
-    while selection != used:  # a second time if a column that began as text or empty proved to be numbers
+def convert(tables: Sequence[Table], name: str, options: ReadOptions, folder: Path | None) -> Source:
+    """Write the tables' row store; with no folder, only read them. The source returned has no real rows."""
+    selection = select_from(tables, name, options)
+    while True:  # a second time if a column that began as text or empty proved to be numbers
         conversion = _Conversion(tables, selection, options)
         if folder is None:
             collections.deque(conversion, maxlen=0)
         else:
             row_store.write_rows(folder, conversion)
-        selection, used = _select(tables, name, options), selection
+        selection, used = select_from(tables, name, options), selection
+        if dataclasses.replace(used, left_out=selection.left_out, notices=selection.notices) == selection:
+            break
     if not conversion.n_rows:
         raise InputError(f"{name} has 0 rows.")
-    d = len(selection.features)
     source = Source(
-        np.broadcast_to(np.zeros((), conversion.dtype), (conversion.n_rows, d)),
+        np.broadcast_to(np.zeros((), conversion.dtype), (conversion.n_rows, len(selection.feature_names))),
         name,
-        feature_names=tuple(conversion.names[:d]) if tables[0].named else None,
-        id_name=conversion.id_name,
+        feature_names=tuple(selection.feature_names) if tables[0].named else None,
+        id_name=None if selection.id is None else tables[0].names[selection.id],
         left_out=selection.left_out,
         warnings=tuple(dict.fromkeys(conversion.warnings)),
         first_missing=conversion.first_missing,
@@ -161,20 +121,32 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, default=list).encode()).hexdigest()[:16]
 
 
-def ingest(files: list[File], name: str, options: ReadOptions) -> Source:
-    """The files' row store from the cache, converting them first if need be."""
-    settings = dataclasses.asdict(dataclasses.replace(options, storage_options=None, cache_dir=None, dry_run=False))
+def _check_writable(root: Path, name: str) -> None:
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError as error:
+        raise InputError(
+            f"{name} must be converted, and {root} cannot be written ({error.strerror}). "
+            "Set cache_dir (data.cache_dir in a config) or MSKM_CACHE_DIR to a writable folder."
+        ) from None
+
+
+def through_cache(tables: Callable[[], list[Table]], found: list[Found], name: str, options: ReadOptions) -> Source:
+    """The files' row store from the cache. Only if it is not there are the tables opened, and converted."""
+    settings = {key: value for key, value in vars(options).items() if key != "fitted_dim"} | _NOT_ABOUT_ROWS
     root = Path(options.cache_dir or cache_root() / "ingested").expanduser().absolute()
-    family = root / _digest([[file.url for file in files], settings])
-    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file in files]])}.zarr"
+    family = root / _digest([[file.url for file, _ in found], settings])
+    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file, _ in found]])}.zarr"
     if not store.exists():
         if options.dry_run:
-            return convert(files, name, options, None)
+            return convert(tables(), name, options, None)
+        _check_writable(root, name)
         with atomic.exclusive(family, wait=True):
             if not store.exists():
                 _log.info("Converting %s to zarr, once, in %s", name, store)
                 with atomic.new_folder(store) as folder:
-                    convert(files, name, options, folder)
+                    convert(tables(), name, options, folder)
                 for outdated in set(root.glob(f"*{family.name}-*")) - {store}:
                     shutil.rmtree(outdated, ignore_errors=True)
     return row_store.open_rows(zarr.open_group(store, mode="r"), name)

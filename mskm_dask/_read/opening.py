@@ -11,17 +11,16 @@ import numpy as np
 import zarr
 
 from mskm_dask._errors import InputError
-from mskm_dask._read.arrays import as_numpy, choose_columns, from_array, stacked, with_known_chunks
-from mskm_dask._read.files import File, find_files
+from mskm_dask._read.memory.arrays import as_numpy, choose_columns, from_array, with_known_chunks
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._store import row_store
+from mskm_dask._store.place import redacted
 from mskm_dask._store.sliceable import checked
-from mskm_dask._types.source import Source, check_table
+from mskm_dask._types.source import Source, check_table, is_real
 
 _DEFAULTS = ReadOptions()
 
 
-def library_of(value: Any) -> str:
+def _library_of(value: Any) -> str:
     """Where a value's class, or its base, comes from."""
     modules = [kind.__module__ for kind in type(value).__mro__]
     return next(
@@ -35,72 +34,72 @@ def _paths_in(X: Any) -> list[Any]:
     return list(many) if all(isinstance(item, str | os.PathLike) for item in many) else []
 
 
-def name_of(paths: list[Any]) -> str:
-    return str(os.fspath(paths[0])) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-
-
-def holds_arrays(files: list[File], options: ReadOptions) -> bool:
-    return (options.format or files[0].binary_format()) in ("zarr", "npy", "netcdf")
-
-
-def _from_paths(paths: list[Any], options: ReadOptions) -> Source:
-    files, name = find_files(paths, options), name_of(paths)
-    if not holds_arrays(files, options):
-        from mskm_dask._read.ingest import ingest
-
-        return ingest(files, name, options)
-    from mskm_dask._read.array_files import OPENERS, open_array_file
-
-    sources = []
-    for file in files:
-        if (kind := options.format or file.binary_format()) is None or kind not in OPENERS:
-            raise InputError(
-                f"{file.name} is a table, and cannot be read together with arrays such as {files[0].name}."
-            )
-        sources.append(check_table(open_array_file(file, kind, options)))
-    return sources[0] if len(sources) == 1 else stacked(sources, name)
+def _is_frame(X: Any, library: str) -> bool:
+    """A table, or one column that may hold vectors."""
+    if library:
+        return bool(X.ndim == 2 or (X.ndim == 1 and X.dtype.kind in "OU"))
+    if isinstance(X, np.ndarray):
+        return X.ndim == 1 and X.dtype.kind == "O" and any(np.ndim(cell) for cell in X[:2000])
+    return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
 
 
 def write_row_store(paths: list[Any], options: ReadOptions, folder: Path) -> Source:
     """Copy files of any format to a row store."""
-    from mskm_dask._read.ingest import convert
+    from mskm_dask._read.paths import copy_paths
 
-    files = find_files(paths, options)
-    if holds_arrays(files, options):
-        return row_store.copy_rows(open_source(paths, options), folder)
-    return convert(files, name_of(paths), options, folder)
+    return copy_paths(paths, options, folder)
 
 
-def open_source(X: Any, options: ReadOptions = _DEFAULTS) -> Source:
-    if isinstance(X, Source):
-        return choose_columns(X, options)
+def _open(X: Any, options: ReadOptions) -> Source:
     if paths := _paths_in(X):
-        return check_table(_from_paths(paths, options))
-    if isinstance(X, zarr.Group):
-        from mskm_dask._read.array_files import from_zarr_group
+        from mskm_dask._read.paths import open_paths
 
-        return check_table(from_zarr_group(X, str(X.store_path), options))
-    library = library_of(X)
+        return open_paths(paths, options)
+    if isinstance(X, zarr.Group | zarr.Array):
+        from mskm_dask._read.arrays.zarr_store import from_node
+
+        return from_node(X, redacted(str(X.store_path)) if isinstance(X, zarr.Group) else "X", options)
+    library = _library_of(X)
     if library == "xarray":
-        from mskm_dask._read.cubes import from_data_array, from_dataset
+        from mskm_dask._read.memory.cubes import from_xarray
 
-        return check_table((from_dataset if hasattr(X, "data_vars") else from_data_array)(X, "X", options))
-    if library and X.ndim == 2:
-        from mskm_dask._read.frames import from_frame
+        return from_xarray(X, options)
+    if library == "dask.dataframe" and _is_frame(X, library):
+        from mskm_dask._read.memory.dask_frames import from_dask_frame
 
-        return check_table(from_frame(X, options))
-    return choose_columns(check_table(from_array(X, "X")), options)
+        return from_dask_frame(X, options)
+    if _is_frame(X, library):
+        from mskm_dask._read.memory.frames import from_frame
+
+        return from_frame(X, options)
+    source = choose_columns(check_table(from_array(X, "X")), options)
+    if isinstance(X, da.Array) and source.ids is not None:
+        from mskm_dask._read.memory.partitions import in_fixed_order
+
+        return in_fixed_order(source, options)
+    return source
+
+
+def open_source(X: Any, options: ReadOptions = _DEFAULTS, weights: Any = None) -> Source:
+    """`weights` replace a weight column."""
+    if _library_of(X) == _library_of(weights) == "dask.dataframe":
+        from mskm_dask._read.memory.dask_frames import from_dask_frame, share_partitions
+
+        if share_partitions(X, weights):
+            return check_table(from_dask_frame(X, options, weights))
+    source = choose_columns(X, options) if isinstance(X, Source) else check_table(_open(X, options))
+    return with_weights(source, weights)
 
 
 def with_weights(source: Source, weights: Any) -> Source:
     """`sample_weight` replaces a weight column. Its values are checked as they are read."""
     if weights is None:
         return source
-    if library_of(weights) == "xarray":
-        from mskm_dask._read.cubes import flattened
+    if _library_of(weights) == "xarray":
+        from mskm_dask._read.memory.cubes import flattened
 
         weights = flattened(weights, source.grid) if source.grid else weights.data
-    elif library_of(weights) == "dask.dataframe":
+    elif _library_of(weights) == "dask.dataframe":
         weights = weights.to_dask_array(lengths=True)
     if isinstance(weights, da.Array):
         weights = with_known_chunks(weights)
@@ -110,7 +109,7 @@ def with_weights(source: Source, weights: Any) -> Source:
         weights = np.broadcast_to(weights, source.n_rows)
     elif source.grid and weights.shape == source.grid.shape and len(weights.shape) > 1:
         weights = weights.reshape(-1)
-    if weights.shape != (source.n_rows,) or weights.dtype.kind not in "biuf":
+    if weights.shape != (source.n_rows,) or not is_real(weights.dtype):
         raise InputError(
             f"sample_weight has the shape {weights.shape} and type {weights.dtype}, but {source.name} needs "
             f"one number for each of its {source.n_rows} rows."
@@ -120,7 +119,7 @@ def with_weights(source: Source, weights: Any) -> Source:
 
 def open_for_caller(X: Any, weights: Any, options: ReadOptions = _DEFAULTS) -> Source:
     """For the helpers of public functions: what was noticed is a warning at the line that called those."""
-    source = with_weights(open_source(X, options), weights)
+    source = open_source(X, options, weights)
     for notice in source.notices():
         warnings.warn(notice, stacklevel=4)
     return source

@@ -12,8 +12,8 @@ import pyarrow.parquet
 
 from mskm_dask._errors import InputError
 from mskm_dask._store import outputs
+from mskm_dask._store.ids import id_values
 from mskm_dask._store.place import Place
-from mskm_dask._store.row_store import id_values
 from mskm_dask._types.model import Model
 from mskm_dask._types.names import default_names, distinct
 from mskm_dask._types.source import RowNames
@@ -51,7 +51,9 @@ def write_tables(file: Place, tables: Iterable[Any]) -> None:
 
 
 def _column(values: Any) -> Any:
-    return pa.array(values.astype(object), pa.string()) if values.dtype.kind in "TU" else pa.array(values)
+    """Empty text stands for a missing id."""
+    is_text = values.dtype.kind in "TU"
+    return pa.array(values.astype(object), pa.string(), mask=values == "") if is_text else pa.array(values)
 
 
 def label_tables(labels: Any, names: RowNames) -> Iterator[Any]:
@@ -64,7 +66,7 @@ def label_tables(labels: Any, names: RowNames) -> Iterator[Any]:
         if grid := names.grid:
             for dim, index in zip(grid.dims, np.unravel_index(rows, grid.shape), strict=True):
                 values = grid.coords[dim].values[index] if dim in grid.coords else index
-                columns.append((str(dim), values.astype(str) if values.dtype.kind == "O" else values))
+                columns.append((str(dim), values.astype(str) if values.dtype.kind in "Oc" else values))
         headings, values = zip(*(columns or [("row", rows)]), ("label", np.asarray(labels[part])), strict=True)
         yield pa.table(list(map(_column, values)), names=distinct(headings[::-1])[::-1])
 

@@ -13,8 +13,9 @@ from zarr.core.array_spec import ArrayConfig
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
+from mskm_dask._store.coords import storable
+from mskm_dask._store.ids import id_values
 from mskm_dask._store.place import Place, at_once
-from mskm_dask._store.row_store import id_values
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
@@ -54,17 +55,11 @@ def _coordinates(grid: Grid | None) -> tuple[xr.Dataset, list[str]]:
     """The coordinates as they are stored, and the dimensions of the labels."""
     if grid is None:
         return xr.Dataset(), ["row"]
-    coords = grid.coords.to_dataset().drop_encoding()
-    stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
+    coords = storable(grid.coords.to_dataset())
     renamed = {name: f"data_{name}" if name in _RESERVED else str(name) for name in (*grid.dims, *coords.coords)}
-    coords = coords.reset_index(stacked).compute()
     coords = coords.rename(
         {old: new for old, new in renamed.items() if old != new and (old in coords or old in coords.dims)}
     )
-    for coord in coords.coords.values():
-        coord.attrs = {
-            key: value for key, value in coord.attrs.items() if isinstance(value, str | int | float | np.number)
-        }
     return coords, [renamed[dim] for dim in grid.dims]
 
 

@@ -1,52 +1,68 @@
 """The zarr store that tables are converted to. docs/formats.md describes it."""
 
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mskm_dask._errors import InputError, check_format_version
+from mskm_dask._store.ids import TEXT_IDS, id_values
 from mskm_dask._store.sliceable import CheckedZarr
 from mskm_dask._types import Array
-from mskm_dask._types.source import Source
+from mskm_dask._types.source import BFLOAT16, Source, common_dtype
+from mskm_dask._types.stacked import Stacked
 
 VERSION_KEY, FORMAT_VERSION = "mskm_store_version", 1
 _CHUNK_BYTES = 4 * 2**20
 
 
-def id_values(ids: Any) -> Array:
-    """Integer ids stay integers; all others become text."""
-    if isinstance(ids, np.ndarray):
-        ids = pa.array(ids.astype(object) if ids.dtype.kind == "T" else ids, from_pandas=True)
-    if pa.types.is_integer(ids.type) and not ids.null_count:
-        return np.asarray(ids).astype(np.uint64 if ids.type == pa.uint64() else np.int64)
-    return np.asarray(ids.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False), np.dtypes.StringDType())
+def storable_rows(rows: Array) -> Array:
+    """zarr has neither masks nor bfloat16, and floats hold both exactly."""
+    if rows.dtype == BFLOAT16 or np.ma.is_masked(rows):
+        rows = np.ma.filled(rows.astype(common_dtype([rows.dtype, np.float32])), np.nan)
+    return np.asarray(rows, rows.dtype.newbyteorder("="))
 
 
 class _Appender:
     """Grows a zarr array by whole chunks, each written once."""
 
-    def __init__(self, group: zarr.Group, name: str, first: Array, rows: int) -> None:
-        self.array = group.create_array(
-            name,
-            shape=(0, *first.shape[1:]),
-            chunks=(rows, *first.shape[1:]),
-            dtype=str if first.dtype.kind == "T" else first.dtype,
-            fill_value=np.nan if first.dtype.kind == "f" else None,  # a lost chunk must not read as zeros
+    def __init__(self, folder: Path, first: Array, rows: int) -> None:
+        self.folder = folder
+        self._start(np.empty((rows, *first.shape[1:]), first.dtype))
+
+    def _start(self, buffer: Array) -> None:
+        self.array = zarr.create_array(
+            self.folder,
+            shape=(0, *buffer.shape[1:]),
+            chunks=buffer.shape,
+            dtype=str if buffer.dtype.kind == "T" else buffer.dtype,
+            fill_value=np.nan if buffer.dtype.kind == "f" else None,  # a lost chunk must not read as zeros
             compressors=[BloscCodec(cname="lz4", shuffle="noshuffle"), Crc32cCodec()],
-            dimension_names=("row", "feature")[: first.ndim],
+            dimension_names=("row", "feature")[: buffer.ndim],
             config={"write_empty_chunks": True},
         )
-        self.buffer, self.filled = np.empty((rows, *first.shape[1:]), first.dtype), 0
+        self.buffer, self.filled = buffer, 0
+
+    def _widen(self, dtype: np.dtype[Any]) -> None:
+        """Write it all again, since integers have given way to values that they cannot hold."""
+        self.flush()
+        narrow = self.folder.rename(self.folder.with_suffix(".narrow"))
+        self._start(np.empty(self.buffer.shape, dtype))
+        written = zarr.open_array(narrow, mode="r")
+        for at in range(0, written.shape[0], len(self.buffer)):
+            self.add(np.asarray(written[at : at + len(self.buffer)]).astype(dtype))
+        shutil.rmtree(narrow)
 
     def add(self, values: Array) -> None:
-        if values.dtype != self.buffer.dtype and self.buffer.dtype.kind != "T":
-            raise InputError("id_column: whole numbers give way to missing values or another type further on.")
+        if values.dtype != self.buffer.dtype:
+            wider = TEXT_IDS if values.ndim == 1 else common_dtype([values.dtype, self.buffer.dtype])
+            if wider != self.buffer.dtype:
+                self._widen(wider)
         while len(values):
             count = min(len(values), len(self.buffer) - self.filled)
             self.buffer[self.filled : self.filled + count] = values[:count]
@@ -62,14 +78,14 @@ class _Appender:
 
 def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> None:
     """Write batches of `rows`, and maybe `weights` and `ids`, while the next batch is being parsed."""
-    group = zarr.create_group(folder, overwrite=True)
+    zarr.create_group(folder, overwrite=True)
     appenders: dict[str, _Appender] = {}
 
     def write(part: dict[str, Array]) -> None:
         rows = min(2**17, max(1, _CHUNK_BYTES // (part["rows"].shape[1] * part["rows"].itemsize)))
         for name, values in part.items():
             if name not in appenders:
-                appenders[name] = _Appender(group, name, values, rows)
+                appenders[name] = _Appender(folder / name, values, rows)
             appenders[name].add(values)
 
     with ThreadPoolExecutor(1) as writer:
@@ -88,15 +104,20 @@ def copy_rows(source: Source, folder: Path) -> Source:
     """Write a source that is already an array."""
     step = max(1, 8 * _CHUNK_BYTES // (source.n_features * source.rows.dtype.itemsize))
 
-    def part(rows: slice) -> dict[str, Array]:
-        arrays = {"rows": source.rows, "weights": source.weights, "ids": source.ids}
-        values = {name: np.asarray(array[rows]) for name, array in arrays.items() if array is not None}
-        return {
-            name: id_values(v) if name == "ids" else v.astype(v.dtype.newbyteorder("="), copy=False)
-            for name, v in values.items()
-        }
+    def slices(array: Any) -> Iterator[Any]:
+        if isinstance(array, Stacked):
+            return array.in_order(step)
+        return (np.asanyarray(array[at : at + step]) for at in range(0, source.n_rows, step))
 
-    write_rows(folder, (part(slice(at, at + step)) for at in range(0, source.n_rows, step)))
+    arrays = {"rows": source.rows, "weights": source.weights, "ids": source.ids}
+    names = [name for name, array in arrays.items() if array is not None]
+    convert: dict[str, Any] = {
+        "rows": storable_rows,
+        "weights": lambda w: np.ma.filled(w.astype(np.float64), np.nan),
+        "ids": id_values,
+    }
+    parts = zip(*(map(convert[name], slices(arrays[name])) for name in names), strict=True)
+    write_rows(folder, (dict(zip(names, part, strict=True)) for part in parts))
     describe_rows(folder, source)
     return source
 

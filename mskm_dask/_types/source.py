@@ -1,6 +1,6 @@
 """What every input becomes: a table of rows that can be read a slice at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from mskm_dask._errors import InputError
 MAX_FEATURES = 100_000
 EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
-_ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
+ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
 NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 _NARROW = (np.dtype(np.float16), BFLOAT16, np.dtype(np.int8), np.dtype(np.uint8))
@@ -25,6 +25,12 @@ def is_float(dtype: np.dtype[Any]) -> bool:
 
 def is_real(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biu" or is_float(dtype)
+
+
+def common_dtype(dtypes: Iterable[Any]) -> np.dtype[Any]:
+    """The type that holds them all, in this machine's byte order. NumPy finds none for bfloat16 and most others."""
+    kinds = set(map(np.dtype, dtypes))
+    return BFLOAT16 if kinds == {BFLOAT16} else np.result_type(*(np.float32 if k == BFLOAT16 else k for k in kinds))
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,7 @@ class Source:
     left_out: dict[str, str] = field(default_factory=dict)  # column -> reason
     warnings: tuple[str, ...] = ()
     first_missing: str | None = None  # the place in a converted file of its first missing value
+    feature_dim: str | None = None  # the dimension of an xarray object that held the features
 
     @property
     def n_rows(self) -> int:
@@ -102,7 +109,7 @@ class Source:
 
     def notices(self) -> list[str]:
         """What a library caller is warned of: doubts, and columns left out that they did not ask to."""
-        unasked = {name: why for name, why in self.left_out.items() if why not in _ASKED}
+        unasked = {name: why for name, why in self.left_out.items() if why not in ASKED}
         return [*self.warnings, *([f"{self.name}: left out {describe(unasked)}."] if unasked else [])]
 
 

@@ -1,1 +1,1 @@
-"""Readers for files of rows and columns. Each gives a `Table`, which `ingest` converts to zarr."""
+"""Files that hold columns. Parquet and Arrow are read in place, and the others converted."""

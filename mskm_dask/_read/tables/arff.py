@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Iterator
 
-import numpy as np
 import pyarrow as pa
 
 from mskm_dask._errors import InputError
@@ -12,11 +11,10 @@ from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables import numbers
 from mskm_dask._read.tables.lines import read_blocks
-from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table
+from mskm_dask._read.tables.table import BATCH_VALUES, TEXT, Batch, Request, Table
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import MAX_FEATURES, check_width
 
-LOOKS_LIKE = re.compile(rb"(?im)^[ \t]*@(relation|attribute)\s")
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _CELL = re.compile(rf"((?:{_QUOTED}|[^,])*+),")
@@ -49,7 +47,7 @@ class Arff(Table):
                 if kind not in ("numeric", "real", "integer", "nominal", "string", "date"):
                     raise InputError(f"{self.name}, line {number}: attributes of type {kind!r} are not supported.")
                 if kind not in ("numeric", "real", "integer"):
-                    self.unfit[len(names)] = kind
+                    self.unfit[len(names)] = TEXT if kind == "string" else kind
                 names.append(_unquote(attribute[1]))
                 self._zeros.append(zero)
                 if len(names) > 2 * MAX_FEATURES:
@@ -83,16 +81,22 @@ class Arff(Table):
             cells[int(index)] = _unquote(value[0])
         return cells
 
-    def _batch(self, lines: list[tuple[int, str]], columns: list[int], id_column: int | None) -> Batch:
+    def _batch(self, lines: list[tuple[int, str]], request: Request) -> Batch:
         cells = list(zip(*itertools.starmap(self._cells, lines), strict=True))
-        ids = None if id_column is None else pa.array(cells[id_column], pa.string())
-        batch = Batch(np.empty((len(lines), len(columns))), ids, lambda row: f"{self.name}, line {lines[row][0]}")
-        for at, j in enumerate(columns):
-            column = pa.array(cells[j], pa.string())
-            batch.values[:, at] = numbers.to_numbers(column, self.names[j], batch.place, self.options, ".")
+        texts = {j: pa.array(cells[j], pa.string()) for j in (*request.columns, *request.watched)}
+        ids = None if request.id is None else pa.array(cells[request.id], pa.string())
+        batch = Batch([], ids, lambda row: f"{self.name}, line {lines[row][0]}")
+        for j in request.watched:
+            numbers.refuse_amounts(texts[j], self.names[j], batch.place, self.options)
+        batch.columns = [
+            numbers.to_numbers(texts[j], self.names[j], batch.place, self.options, ".") for j in request.columns
+        ]
         return batch
 
-    def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:
+    def batches(self, request: Request) -> Iterator[Batch]:
         data = (entry for entry in self._lines() if entry[0] > self._data_line)
         while lines := list(itertools.islice(data, max(1, BATCH_VALUES // 4 // len(self.names)))):
-            yield self._batch(lines, columns, id_column)
+            yield self._batch(lines, request)
+
+
+read = Arff

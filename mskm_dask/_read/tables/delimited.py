@@ -1,7 +1,7 @@
 """Delimited text. pyarrow parses clean blocks; a block that it refuses is read with care, cell by cell."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from pyarrow import csv
 from mskm_dask._errors import InputError
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.selection import Vector
 from mskm_dask._read.tables import numbers
+from mskm_dask._read.tables.columns import survey, vectors
 from mskm_dask._read.tables.dialect import WHITESPACE, Record, records, sniff
 from mskm_dask._read.tables.lines import Block, read_blocks, read_head
-from mskm_dask._read.tables.table import Batch, Table
+from mskm_dask._read.tables.table import EMPTY, Batch, Request, Table
 from mskm_dask._types.names import default_names, distinct
 
-_TEXT, _EMPTY, _INDEX = "text or dates", "empty", "an unnamed index"
+_TEXT, _INDEX = "text or dates", "an unnamed index"
+_BLANK = re.compile(rb"(?m)^[,;|]+$")
 
 
 def _single_spaced(text: bytes) -> bytes:
@@ -40,20 +43,34 @@ class Delimited(Table):
         self.warnings: list[str] = dialect.warnings
         if head.guessed:
             self.warnings.append(f"{file.name} is not UTF-8 and was read as Windows-1252; `encoding` sets another.")
-        self.unfit = {}
+        self.unfit, self._vectors = {}, dict[int, Vector]()
         body = [row.cells for row in dialect.body if len(row.cells) >= dialect.width]
         for j, column in enumerate(list(zip(*body, strict=False))[: dialect.width]):
             present = [cell for cell in column if cell not in self.markers]
-            if not present or 2 * sum(map(numbers.is_number, present)) < len(present):
-                self.unfit[j] = _TEXT if present else _EMPTY
+            if not present or 2 * sum(bool(numbers.is_number(c) or numbers.is_amount(c)) for c in present) < len(
+                present
+            ):
+                self.unfit[j] = _TEXT if present else EMPTY
+                self._survey(j, pa.array(present, pa.string()))
         if self.named and header[0] in ("", "Unnamed: 0") and dialect.width > 1:
             self.unfit[0] = _INDEX
+            self._vectors.pop(0, None)
         self._blank_rows = 0
 
-    def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:
+    def _survey(self, column: int, cells: Any) -> None:
+        if vector := survey(cells, self.options):
+            self._vectors[column] = vector
+
+    def vectors(self) -> Mapping[int, Vector]:
+        return self._vectors
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        widths, id_column = dict(zip(request.columns, request.widths, strict=True)), request.id
+        columns = [j for j, width in widths.items() if width is None]
         # The first lines may mislead, so the columns that they made unfit are watched to the end.
-        watched = [j for j, kind in self.unfit.items() if kind != _INDEX and j not in columns]
-        texts = list(dict.fromkeys(watched if id_column is None else [*watched, id_column]))
+        watched = [j for j, kind in self.unfit.items() if kind != _INDEX and j not in widths and j not in self._vectors]
+        words = list(dict.fromkeys(watched if id_column is None else [*watched, id_column]))
+        texts = list(dict.fromkeys([*words, *(j for j, width in widths.items() if width)]))
         counts = {j: np.zeros(2, np.int64) for j in watched}
         self._blank_rows, block, joined = 0, Block(b"", 0), None
         for block in read_blocks(self.file, self.options):
@@ -63,14 +80,22 @@ class Delimited(Table):
                 continue
             batch, cells = self._fast(block, columns, texts) or self._careful(block, columns, texts)
             for j in watched:
+                if self.unfit[j] == EMPTY and not counts[j].any():
+                    self._survey(j, cells[j])
                 counts[j] += numbers.count_numbers(cells[j], self.options)
             if b'"' in block.text and not joined:
-                joined = self._joined_rows(batch, cells, columns, texts)
+                joined = self._joined_rows(batch, cells, columns, words)
             if id_column is not None:
                 batch.ids = pc.utf8_trim(cells[id_column], numbers.PADDING)
+            if len(columns) < len(widths):
+                scalars = iter(batch.columns)
+                batch.columns = [
+                    vectors(cells[j], width, self.names[j], batch.place, self.options) if width else next(scalars)
+                    for j, width in widths.items()
+                ]
             yield batch
-        for j, (found, words) in counts.items():
-            if found > 0 and found >= words:
+        for j, (found, others) in counts.items():
+            if found > 0 and found >= others:
                 del self.unfit[j]
         if joined:
             self.warnings.append(
@@ -99,7 +124,9 @@ class Delimited(Table):
         width, rows = self.dialect.width, []
         for row in records(block, self.dialect.delimiter, self.name):
             fits = len(row.cells) >= width and not any(row.cells[width:])
-            if fits and not (row.is_comment and not any(map(numbers.is_number, row.cells))):
+            if fits and not (
+                row.is_comment and not any(numbers.is_number(c) or numbers.is_vector(c) for c in row.cells)
+            ):
                 rows.append(row)
             elif not row.is_comment:
                 raise InputError(
@@ -112,7 +139,7 @@ class Delimited(Table):
         text, delimiter = block.text, self.dialect.delimiter
         if set(columns) & set(texts) or (delimiter == WHITESPACE and b'"' in text):
             return None
-        if self.decimal is None:  # pyarrow would settle it by default
+        if self.decimal is None and columns:  # pyarrow would settle it by default
             self._settle_decimal(records(block, delimiter, self.name, 20_000), columns)
         kind = pa.float64() if self.decimal else pa.int64()  # until the first decimal mark shows which it is
         first = text[: text.find(b"\n")].decode()
@@ -139,24 +166,30 @@ class Delimited(Table):
         values = np.empty((len(columns), len(table)))
         for out, j in zip(values, columns, strict=True):
             out[:] = table[str(j)].to_numpy()
-        if np.isnan(values[:, np.isnan(values[0])]).all(axis=0).any():  # perhaps a blank row
+        if (
+            np.isnan(values[:, np.isnan(values[0])]).all(axis=0).any() if columns else _BLANK.search(text)
+        ):  # a blank row?
             return None
         if numbers.is_huge(values).any() and re.search(rb"(?<![0-9.])[0-9]{16}", text):
             return None
-        batch = Batch(values.T, None, lambda row: f"{self.name}, line {self._rows(block)[row].line}")
+        batch = Batch(values, None, lambda row: f"{self.name}, line {self._rows(block)[row].line}")
         return batch, {j: table[str(j)] for j in texts}
 
     def _careful(self, block: Block, columns: list[int], texts: list[int]) -> tuple[Batch, dict[int, Any]]:
         rows = self._rows(block)
-        self._blank_rows += len(re.findall(rb"(?m)^[,;|]+$", block.text))
+        self._blank_rows += len(_BLANK.findall(block.text))
         cells = {j: pa.array([row.cells[j] for row in rows], pa.string()) for j in {*columns, *texts}}
         self._settle_decimal(rows, columns)
-        batch = Batch(np.empty((len(rows), len(columns))), None, lambda row: f"{self.name}, line {rows[row].line}")
-        for at, j in enumerate(columns):
-            batch.values[:, at] = numbers.to_numbers(cells[j], self.names[j], batch.place, self.options, self.decimal)
+        batch = Batch([], None, lambda row: f"{self.name}, line {rows[row].line}")
+        batch.columns = [
+            numbers.to_numbers(cells[j], self.names[j], batch.place, self.options, self.decimal) for j in columns
+        ]
         return batch, cells
 
     def _settle_decimal(self, rows: list[Record], columns: list[int]) -> None:
         if self.decimal is None:
             cells = (row.cells[j] for row in rows if len(row.cells) >= self.dialect.width for j in columns)
             self.decimal = numbers.infer_decimal(cells, self.dialect.delimiter, self.name)  # type: ignore[assignment]
+
+
+read = Delimited

@@ -9,15 +9,19 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mskm_dask._errors import InputError
+from mskm_dask._read.errors import Empty
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.lines import Block
-from mskm_dask._read.tables.numbers import PADDING, is_number, missing_markers
+from mskm_dask._read.tables.numbers import PADDING, is_amount, is_number, is_vector, missing_markers
 from mskm_dask._types.source import MAX_FEATURES
 
 WHITESPACE = " "
 _COMMENTS = ("#", "%", "//")
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # on a tie, the one least likely to be there by chance
 _HEAD_CELLS = 20_000
+_LONG_VECTOR = re.compile(rb"\[[-+.,\deE \n]{65536}")  # may be past the limit of Python's reader for one cell
+_OPENS = re.compile(r"(?:^|[\s:=])(?:\w*[\[({])+\s*(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?)?$")
+_CLOSES = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?)?\s*[\])}]+(?:$|[\s,;|])")
 
 
 class Record(NamedTuple):
@@ -45,6 +49,7 @@ def records(block: Block, delimiter: str, name: str, most_cells: float = float("
     spaced = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     reader = csv.reader(spaced if delimiter == WHITESPACE else lines, delimiter=delimiter, skipinitialspace=True)
     found, line = list[Record](), block.line
+    limit = csv.field_size_limit(len(block.text)) if _LONG_VECTOR.search(block.text) else None
     try:
         for row in reader:
             cells = [cell.strip(PADDING) for cell in row]
@@ -55,12 +60,48 @@ def records(block: Block, delimiter: str, name: str, most_cells: float = float("
                 break
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: {error}. Is a quote left open?") from None
+    finally:
+        if limit:
+            csv.field_size_limit(limit)
     return found
+
+
+def _is_value(cell: str) -> bool:
+    return bool(is_number(cell) or is_vector(cell) or is_amount(cell))
+
+
+def _as_plain_numbers(rows: list[Record], width: int) -> list[Record]:
+    """For finding the layout: with a number for each cell of a column of vectors or of amounts.
+
+    Elsewhere such a cell is a word, like the heading 5%.
+    """
+    full = [row.cells for row in rows if len(row.cells) == width]
+    odd = [
+        j
+        for j, column in enumerate(zip(*full, strict=True))
+        if sum(not is_number(cell) and _is_value(cell) for cell in column) > sum(map(is_number, column))
+    ]
+    rows = [Record(row.line, row.cells.copy()) for row in rows] if odd else rows
+    for row, j in itertools.product(rows, odd):
+        if j < len(row.cells) and _is_value(row.cells[j]):
+            row.cells[j] = "0.5"
+    return rows
+
+
+def _refuse_split_vector(rows: list[Record], name: str) -> None:
+    """Its first and last numbers would be taken for text, and the others for columns."""
+    for row in rows[-1:] if not rows[-1].is_comment else ():
+        opens = [j for j, cell in enumerate(row.cells) if _OPENS.search(cell)]
+        if opens and any(_CLOSES.match(cell) for cell in row.cells[opens[0] + 1 :]):
+            raise InputError(
+                f"{name}, line {row.line}: the delimiter cuts through a list that starts {row.cells[opens[0]][:30]!r}. "
+                "Put each list in double quotes, or set `delimiter`."
+            )
 
 
 def _usual_width(rows: list[Record]) -> int:
     """Of the rows with a number, if there are any: titles and comments do not count."""
-    data = [row for row in rows if any(map(is_number, row.cells)) and not row.is_comment] or rows
+    data = [row for row in rows if any(map(_is_value, row.cells)) and not row.is_comment] or rows
     widths = Counter(len(row.cells) for row in reversed(data))
     return widths.most_common(1)[0][0] if widths else 0
 
@@ -77,7 +118,7 @@ def _find_delimiter(head: Block, name: str) -> str:
                 continue
             if (width := _usual_width(rows)) > 1:
                 cells = (cell for row in rows if len(row.cells) == width for cell in row.cells)
-                scores[delimiter] = sum(len(cell) + 1 for cell in cells if is_number(cell))
+                scores[delimiter] = sum(len(cell) + 1 for cell in cells if _is_value(cell))
     return max(scores, key=lambda d: scores[d]) if scores else ";"
 
 
@@ -95,10 +136,13 @@ def sniff(head: Block, name: str, options: ReadOptions) -> Dialect:
     tamed = b"\n".join(line.replace(b'"', b"") if line.count(b'"') % 2 else line for line in preamble[0].split(b"\n"))
     rows = records(head._replace(text=tamed + head.text[preamble.end() :]), delimiter, name, _HEAD_CELLS)
     if not rows:
-        raise InputError(f"{name} is empty: it has 0 rows.")
+        raise Empty(f"{name} is empty: it has 0 rows.")
     if (width := _usual_width(rows)) > 2 * MAX_FEATURES:
         raise InputError(f"{name} has {width:,} columns; the limit is {MAX_FEATURES:,} features.")
-    return _Layout(rows, width, delimiter, name, options).dialect()
+    _refuse_split_vector(rows, name)
+    dialect = _Layout(_as_plain_numbers(rows, width), width, delimiter, name, options).dialect()
+    dialect.body = [row for row in rows if row.line >= dialect.first_line]
+    return dialect
 
 
 def _whole_steps(cells: list[str]) -> set[int]:
@@ -140,13 +184,14 @@ class _Layout:
 
     def dialect(self) -> Dialect:
         if not self.numeric:
-            raise InputError(
+            message = (
                 f"{self.name} has no rows of numbers: it starts with {self.rows[0].cells[:5]}. "
                 "Check `delimiter`, `skip_rows` and `format`."
             )
+            raise Empty(message, self.rows[0].cells) if len(self.rows) == 1 else InputError(message)
         start, header = self.split()
         if start >= len(self.rows):
-            raise InputError(f"{self.name} has a header and 0 rows of data.")
+            raise Empty(f"{self.name} has a header and 0 rows of data.", self.rows[-1].cells)
         body, names, width = self.rows[start:], None, self.width
         if header:
             names = [

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,8 @@ from mskm_dask._errors import InputError
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.lines import Block, read_blocks
-from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table
+from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Request, Table
 from mskm_dask._types.source import LABEL, MAX_FEATURES
-
-LOOKS_LIKE = re.compile(
-    rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))"
-)
 
 
 def _parse(text: bytes) -> tuple[Any, Any]:
@@ -48,13 +44,19 @@ class Libsvm(Table):
         ]
         self.widen(min([self.first, *asked]), max([self.last, *asked]))
 
+    def align(self, tables: Sequence[Table]) -> None:
+        sparse = [table for table in tables if isinstance(table, Libsvm)]
+        first, last = min(table.first for table in sparse), max(table.last for table in sparse)
+        for table in sparse:
+            table.widen(first, last)
+
     def widen(self, first: int, last: int) -> None:
         """Indices that a file never names are zero."""
         self.first, self.last = int(first), int(last)
         self.names = ["label", *(f"f{index}" for index in range(self.first, self.last + 1))]
 
     def _parsed(self) -> Iterator[tuple[Block, Any, Any]]:
-        for block in read_blocks(self.file, self.options):
+        for block in read_blocks(self.file, self.options, quotes=False):
             try:
                 yield block, *_parse(block.text)
             except (ValueError, OverflowError):
@@ -81,11 +83,14 @@ class Libsvm(Table):
         lines = [number for number, line in block.numbered() if line.partition("#")[0].strip()]
         return f"{self.name}, line {lines[start + row]}"
 
-    def batches(self, columns: list[int], id_column: int | None) -> Iterator[Batch]:
+    def batches(self, request: Request) -> Iterator[Batch]:
         step = max(1, BATCH_VALUES // len(self.names))
         for block, matrix, labels in self._parsed():
             matrix.resize((len(labels), self.last + 1))
             for at in range(0, len(labels), step):
                 dense = np.column_stack([labels[at : at + step], matrix[at : at + step, self.first :].toarray()])
-                ids = None if id_column is None else pa.array(dense[:, id_column])
-                yield Batch(dense[:, columns], ids, partial(self._place, block, at))
+                ids = None if request.id is None else pa.array(dense[:, request.id])
+                yield Batch(dense[:, request.columns].T, ids, partial(self._place, block, at))
+
+
+read = Libsvm

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mskm_dask._errors import InputError
+from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 
@@ -83,8 +84,8 @@ def _block(file: File, text: bytes, line: int) -> Block:
     return Block(text, line)
 
 
-def read_blocks(file: File, options: ReadOptions, size: int | None = None) -> Iterator[Block]:
-    """Blocks of about `size` bytes, with LF line ends, starting after `skip_rows` lines."""
+def read_blocks(file: File, options: ReadOptions, size: int | None = None, *, quotes: bool = True) -> Iterator[Block]:
+    """Blocks of about `size` bytes, with LF line ends, starting after `skip_rows` lines. `quotes` may span lines."""
     rest, line = b"", 1
     for piece in _utf8_pieces(file, options.encoding, size or BLOCK_BYTES):
         text, held = rest + piece, b""
@@ -97,7 +98,8 @@ def read_blocks(file: File, options: ReadOptions, size: int | None = None) -> It
         if line <= options.skip_rows:
             *skipped, text = text.split(b"\n", options.skip_rows - line + 1)
             line += len(skipped)
-        cut = _whole_records(text) or (text.rfind(b"\n") + 1 if len(text) > _MAX_LINE_BYTES else 0)
+        cut = _whole_records(text) if quotes else 0
+        cut = cut or (text.rfind(b"\n") + 1 if len(text) > _MAX_LINE_BYTES or not quotes else 0)
         text, rest = text[:cut], text[cut:] + held
         if text:
             yield _block(file, text, line)
@@ -106,13 +108,13 @@ def read_blocks(file: File, options: ReadOptions, size: int | None = None) -> It
         yield _block(file, rest + b"\n", line)
 
 
-def read_head(file: File, options: ReadOptions, lines: int = 50) -> Block:
+def read_head(file: File, options: ReadOptions, lines: int = 50, *, quotes: bool = True) -> Block:
     """The start of a file: about 64 KiB, or more if that has too few lines."""
     head = None
-    for block in read_blocks(file, options, 2**16):
+    for block in read_blocks(file, options, 2**16, quotes=quotes):
         head = Block(head.text + block.text, head.line, head.guessed or block.guessed) if head else block
         if head.text.count(b"\n") >= lines or len(head.text) > 4 * 2**20:
             break
     if head is None or not head.text.strip():
-        raise InputError(f"{file.name} is empty: it has 0 rows.")
+        raise Empty(f"{file.name} is empty: it has 0 rows.")
     return head

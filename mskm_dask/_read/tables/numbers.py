@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -29,6 +30,13 @@ def _pattern(decimal: str, thousands: str) -> str:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _EITHER = "|".join(_PATTERNS.values())
 _POINT, _COMMA = (re.compile(pattern).match for pattern in _PATTERNS.values())
+_SIGN = r"(?:[A-Z]{0,2}\$|[¢-¥₠-₿฿元円]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+_DIGITS, _GAP = f"[-+−]?[.,]?[0-9][0-9.,{_GROUPS}]*(?:,-|[kKMB]|bn)?", f"[{_SPACES}]*"
+_SIGNED = f"[-+−]?{_SIGN}{_GAP}(?:{_DIGITS}|\\({_DIGITS}\\))|{_DIGITS}{_GAP}(?:{_SIGN}|[%‰])"
+_AMOUNT = f"^(?:{_SIGNED}|\\((?:{_SIGNED})\\))$"
+_START = r"\s*(?:[-+]?\.?[0-9]|-?inf|nan|NaN|None|null|np\.)"
+VECTOR = rf"(?s)^(?:\[\s*\]|\[{_START}[^\[\]]*\]|\{{{_START}[^:]*\}}|\([-+]?\.?[0-9][-+.0-9eE]*, .*\))$"
+is_amount, is_vector = re.compile(_AMOUNT).match, re.compile(VECTOR).match
 
 
 def missing_markers(options: ReadOptions) -> list[str]:
@@ -59,16 +67,16 @@ def infer_decimal(cells: Iterable[str], delimiter: str, name: str) -> str | None
     return "." if doubtful else None
 
 
-def _trimmed(cells: Any, options: ReadOptions) -> Any:
+def trimmed(cells: Any, options: ReadOptions) -> Any:
     """Text cells without padding, and null where they are missing."""
     cells = pc.utf8_trim(cells, PADDING)
     return pc.if_else(pc.is_in(cells, pa.array(missing_markers(options), cells.type)), None, cells)
 
 
 def count_numbers(cells: Any, options: ReadOptions) -> tuple[int, int]:
-    """How many text cells are numbers, and how many are words."""
-    cells = _trimmed(cells, options)
-    numbers = pc.sum(pc.match_substring_regex(cells, _EITHER), min_count=0).as_py()
+    """How many text cells are numbers or amounts, and how many are words."""
+    cells = trimmed(cells, options)
+    numbers = pc.sum(pc.match_substring_regex(cells, f"{_EITHER}|{_AMOUNT}"), min_count=0).as_py()
     return numbers, len(cells) - cells.null_count - numbers
 
 
@@ -76,12 +84,14 @@ def to_numbers(
     cells: Any, column: str, place: Callable[[int], str], options: ReadOptions, decimal: str | None = None
 ) -> Array:
     """Text cells as floats, with NaN for what is missing. The first that is no number is an error."""
-    cells, decimal = _trimmed(cells, options), decimal or options.decimal or "."
+    cells, decimal = trimmed(cells, options), decimal or options.decimal or "."
     if (row := pc.index(pc.match_substring_regex(cells, _PATTERNS[decimal]), False).as_py()) >= 0:
         cell = cells[row].as_py()
         advice = "Correct it, list it under `missing`, or leave the column out with `drop`."
         if is_number(cell):
             advice = f"Other numbers have the decimal mark {decimal!r}. Correct it, or set `decimal`."
+        elif is_amount(cell):
+            advice = "Remove the currency or percent signs, or leave the column out with `drop`."
         raise InputError(f"{place(row)}, column {column!r}: {cell[:60]!r} is not a number. {advice}")
     cells = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_GROUPS}+]", "")
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
@@ -92,12 +102,28 @@ def to_numbers(
     return values
 
 
+def plain_numbers(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> Array:
+    """As `to_numbers` with a decimal point, and quicker for cells that a program wrote."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        values = np.asarray(pc.cast(cells, pa.float64()))
+        if not is_huge(values).any():
+            return values
+    return to_numbers(cells, column, place, options, ".")
+
+
 def is_huge(values: Array) -> Array:
     return np.asarray(np.abs(values) >= EXACT_INTEGERS)
 
 
+def refuse_amounts(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> None:
+    """Amounts such as $12.50 are not to be left out as text."""
+    present = trimmed(cells, options).drop_null()
+    if 2 * pc.sum(pc.match_substring_regex(present, _AMOUNT), min_count=0).as_py() > len(present):
+        to_numbers(cells, column, place, options)
+
+
 def refuse_stray_word(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> None:
-    """A text column of a typed table is left out, unless it is numbers that a stray word turned to text."""
+    """A text column of a typed table is left out, unless it is amounts, or numbers that a stray word turned to text."""
     numbers, words = count_numbers(cells, options)
-    if numbers > words > 0:
+    if numbers > words and (words or pc.any(pc.match_substring_regex(trimmed(cells, options), _AMOUNT)).as_py()):
         to_numbers(cells, column, place, options)

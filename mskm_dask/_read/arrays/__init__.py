@@ -1,0 +1,1 @@
+"""Files that hold arrays. They are read in place."""

@@ -1,0 +1,1 @@
+"""Objects that a program hands over: arrays, frames and xarray objects."""

@@ -1,0 +1,243 @@
+"""Plain 2-D arrays as sources: NumPy and its look-alikes, SciPy sparse, zarr and Dask."""
+
+import contextlib
+import copy
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.array.core import getter, getter_inline, getter_nofancy
+
+from mskm_dask._errors import InputError
+from mskm_dask._read.memory.dlpack import from_tensor
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.selection import select
+from mskm_dask._store.ids import common_id_dtype, id_values
+from mskm_dask._store.sliceable import as_dask, checked
+from mskm_dask._types import Array
+from mskm_dask._types.names import default_names
+from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, Source, common_dtype, is_float
+from mskm_dask._types.stacked import Stacked
+
+_HUGE_CHUNK_BYTES = 32 * 2**20
+
+
+def side_by_side(columns: Sequence[Array] | Array, dtype: Any) -> Array:
+    """Scalar and vector columns as rows. What is masked becomes NaN, or stays masked if the type has none."""
+    if isinstance(columns, np.ndarray):
+        return columns.T.astype(dtype, copy=False)
+    masked = any(map(np.ma.is_masked, columns))
+    if masked and is_float(np.dtype(dtype)):
+        columns, masked = [np.ma.filled(column.astype(dtype), np.nan) for column in columns], False
+    if len(columns) == 1 and columns[0].ndim == 2:
+        return columns[0].astype(dtype, copy=False)
+    if not masked and all(column.ndim == 1 for column in columns):
+        return np.array(columns, dtype).T
+    blocks = [column.astype(dtype, copy=False).reshape(len(column), *column.shape[1:] or (1,)) for column in columns]
+    rows: Array = (np.ma if masked else np).concatenate(blocks, axis=1)
+    return rows
+
+
+class Columns:
+    """Scalar and vector columns side by side, joined only a slice at a time."""
+
+    def __init__(self, columns: Sequence[Array]) -> None:
+        self.columns, self.shape = columns, (len(columns[0]), sum(math.prod(column.shape[1:]) for column in columns))
+        self.dtype = common_dtype(column.dtype for column in columns)
+        if self.dtype.kind in "biu" and any(map(np.ma.is_masked, columns)):
+            self.dtype = np.dtype(np.float64)
+
+    def __getitem__(self, rows: slice) -> "Columns":
+        part = copy.copy(self)
+        part.columns = [column[rows] for column in self.columns]
+        part.shape = (len(part.columns[0]), self.shape[1])
+        return part
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return side_by_side(self.columns, dtype or self.dtype)
+
+
+class _Sliced:
+    """A sliceable store, with the chunks that it is to be read in."""
+
+    def __init__(self, array: Any, chunks: Any) -> None:
+        self.array, self.chunks, self.shape, self.dtype = array, chunks, array.shape, array.dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.array[index, :] if isinstance(index, slice) else self.array[index]
+
+
+def _unwrapped(array: da.Array) -> Any:
+    """The store behind `da.from_array` or `da.from_zarr`, which can be read in slices of a better size."""
+    layers, original = array.dask.layers, f"original-{array.name}"
+    task: Any = getattr(layers[array.name], "task", None)
+    if set(layers) != {array.name, original} or task is None or task.kwargs:
+        return array
+    store = layers[original].get(original)
+    store = getattr(store, "value", store)
+    if task.func not in (getter, getter_inline, getter_nofancy) or getattr(store, "shape", None) != array.shape:
+        return array
+    if (wrapped := checked(store)) is not store:
+        return wrapped
+    huge = array.numblocks[0] == 1 or np.prod(array.chunksize) * array.itemsize > _HUGE_CHUNK_BYTES
+    return _Sliced(store, getattr(store, "chunks", None)) if huge else array
+
+
+def with_known_chunks(array: da.Array) -> da.Array:
+    """Costs a pass if the lengths are unknown. Works on a copy, since Dask fills them in in place."""
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def check_integers(values: Array, name: str) -> None:
+    """Refuse integers that floats would round, before they are mixed with floats."""
+    if values.dtype.kind == "O":
+        large = any(isinstance(value, int) and abs(value) > EXACT_INTEGERS for value in values.flat)
+    else:
+        values = np.ma.filled(values, 0) if values.dtype.kind in "iu" else values
+        large = (
+            values.dtype.kind in "iu" and max(int(values.max(initial=0)), -int(values.min(initial=0))) > EXACT_INTEGERS
+        )
+    if large:
+        raise InputError(f"{name}: {INTEGER_ADVICE}")
+
+
+class _NotNumbers(InputError, TypeError):
+    """scikit-learn's users expect a TypeError here."""
+
+
+def as_numpy(values: Any, name: str) -> Array:
+    if hasattr(type(values), "__dlpack__") and not isinstance(values, np.ndarray):
+        with contextlib.suppress(TypeError, RuntimeError, ValueError):
+            if hasattr(values, "__array__"):
+                return as_numpy(np.asarray(values), name)
+        return from_tensor(values, name)
+    try:
+        array = values if isinstance(values, np.ma.MaskedArray | np.memmap) else np.asarray(values)
+        if array.dtype.kind == "O" and not array.ndim and not isinstance(values, numbers.Number):
+            raise TypeError(f"it is a {type(values).__name__}. {_what_to_pass(values)}")
+        converted = array.astype(np.float64) if array.dtype.kind == "O" else array
+    except (ValueError, TypeError, OverflowError) as error:
+        kind = _NotNumbers if isinstance(error, TypeError) else InputError
+        raise kind(f"{name} is not a table of numbers: {error}") from None
+    if converted is not array:
+        check_integers(array, name)
+    return converted
+
+
+def _what_to_pass(value: Any) -> str:
+    if hasattr(value, "collect"):
+        return "Call its collect(), or pass the path of its files, which are then read a part at a time."
+    return "Pass an array, a data frame, an xarray object, or the path of a file."
+
+
+def _marked(markers: list[float], values: Array) -> Array:
+    """float32 data may have been widened, so a marker also stands for its nearest float32."""
+    with np.errstate(over="ignore"):
+        exact = np.array(markers, values.dtype if is_float(values.dtype) else np.float64)
+        found = np.isin(np.ma.getdata(values), [*exact, *np.array(markers, np.float32)])
+    if is_float(values.dtype):
+        return np.where(found | np.ma.getmaskarray(values), values.dtype.type(np.nan), np.ma.getdata(values))
+    return np.ma.masked_array(values, found)
+
+
+def _nan_for_markers(markers: list[float], values: Array) -> Array:
+    marked = _marked(markers, values)
+    return marked if is_float(marked.dtype) else np.ma.filled(marked.astype(np.float64), np.nan)
+
+
+def without_markers(values: Any, options: ReadOptions, *, keep_type: bool = False) -> Any:
+    """NaN in the place of the numbers listed as `missing`. Integers become float64, or with `keep_type` are masked."""
+    if not options.missing_numbers:
+        return values
+    replace = partial(_marked if keep_type else _nan_for_markers, options.missing_numbers)
+    if isinstance(values, da.Array):
+        return values.map_blocks(replace, meta=replace(np.empty((0,) * values.ndim, values.dtype)))
+    return values.then(replace) if isinstance(values, Stacked) else replace(values)
+
+
+def from_array(array: Any, name: str) -> Source:
+    if scipy.sparse.issparse(array):
+        return Source(array.tocsr() if array.ndim == 2 else array, name, in_memory=True)
+    if isinstance(array, da.Array):
+        array = with_known_chunks(array)
+        rows = _unwrapped(array) if array.ndim == 2 else array
+        return Source(rows, name, lazy=True, row_chunks=array.chunks[0] if array.ndim else None)
+    if hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype):  # zarr, h5py
+        in_this_process = type(array).__module__.startswith("h5py")  # open files do not pickle
+        if in_this_process and len(array.attrs):
+            from mskm_dask._read.memory.cf import decoded_array
+
+            array = decoded_array(array, array.attrs, default_fill="DIMENSION_LIST" in array.attrs)  # NetCDF
+        return Source(checked(array), name, lazy=not in_this_process)
+    return Source(as_numpy(array, name), name, in_memory=True)
+
+
+def _take(which: int | list[int], rows: Array) -> Array:
+    return rows[:, which].copy()
+
+
+def choose_columns(source: Source, options: ReadOptions) -> Source:
+    """Apply the column options to a source that is already an array of numbers."""
+    if not options.touches_columns:
+        return source
+    rows = source.rows
+    names = source.feature_names or default_names(source.n_features)
+    if options.id_column is not None and options.id_column == source.id_name:
+        options = dataclasses.replace(options, id_column=None)
+    chosen = select(source.name, names, {}, options, named=source.feature_names is not None)
+    if chosen.features == list(range(len(names))) and not options.missing_numbers:
+        return source
+    if scipy.sparse.issparse(rows):
+        raise InputError(f"{source.name}: choose the columns of a sparse matrix before passing it.")
+    if isinstance(rows, Columns):
+        rows = np.asarray(rows)
+    elif not isinstance(rows, Stacked) and not (source.in_memory and isinstance(rows, np.ndarray)):
+        rows = as_dask(rows)
+
+    def take(which: int | list[int]) -> Any:
+        return rows.then(partial(_take, which)) if isinstance(rows, Stacked) else rows[:, which]
+
+    return dataclasses.replace(
+        source,
+        rows=without_markers(take(chosen.features), options),
+        feature_names=source.feature_names and tuple(names[j] for j in chosen.features),
+        weights=source.weights if chosen.weight is None else take(chosen.weight),
+        ids=source.ids if chosen.id is None else take(chosen.id),
+        id_name=source.id_name if chosen.id is None else names[chosen.id],
+        left_out=source.left_out | chosen.left_out,
+        first_missing=None,
+    )
+
+
+def stacked(sources: list[Source], name: str) -> Source:
+    """The rows of several sources, one after another."""
+    first = sources[0]
+    for other in sources[1:]:
+        layouts = [(s.n_features, s.feature_names, s.weights is None, s.id_name) for s in (first, other)]
+        if layouts[0] != layouts[1]:
+            raise InputError(
+                f"The columns of {other.name} ({other.feature_names or other.n_features}) disagree with those "
+                f"of {first.name} ({first.feature_names or first.n_features})."
+            )
+    rows = _concatenated([source.rows for source in sources], common_dtype(source.rows.dtype for source in sources))
+    weights = None if first.weights is None else _concatenated([source.weights for source in sources], np.float64)
+    ids = None
+    if first.ids is not None:
+        dtype = common_id_dtype(id_values(np.asarray(source.ids[:1])).dtype for source in sources)
+        meta = np.empty(0, dtype)
+        ids = da.concatenate([as_dask(source.ids).map_blocks(partial(_ids_as, dtype), meta=meta) for source in sources])
+    return dataclasses.replace(first, rows=rows, weights=weights, ids=ids, name=name, grid=None, lazy=True)
+
+
+def _concatenated(arrays: list[Any], dtype: Any) -> Any:
+    return da.concatenate([as_dask(array).astype(dtype) for array in arrays])
+
+
+def _ids_as(dtype: np.dtype[Any], ids: Array) -> Array:
+    return id_values(ids).astype(dtype)

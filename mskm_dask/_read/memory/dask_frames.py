@@ -1,0 +1,72 @@
+"""Dask frames as sources. The features, the weights and the ids of a partition come from one computation of it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.dataframe.dask_expr._expr import are_co_aligned
+from dask.delayed import delayed
+
+from mskm_dask._read.memory.arrays import side_by_side
+from mskm_dask._read.memory.frames import Layout, ids_of, place_in_frame, values_of
+from mskm_dask._read.memory.partitions import Piece, from_pieces
+from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.tables.columns import HEAD_ROWS
+from mskm_dask._types.source import Source, common_dtype
+
+_WEIGHTS = "__sample_weight__"
+# Steps that give the same rows in the same order every time. A shuffle does not, and a function of the user's may not.
+_STEADY = {"Elemwise", "Filter", "DropnaFrame", "Partitions", "Concat", "ReadParquet", "FromPandas", "FromArray"}
+_UNSTEADY = {"Apply", "Map"}
+
+
+def share_partitions(frame: Any, weights: Any) -> bool:
+    return bool(frame.ndim == 2 and weights.ndim == 1 and are_co_aligned(frame.expr, weights.expr))
+
+
+def _is_steady(frame: Any) -> bool:
+    kinds = [{kind.__name__ for kind in type(step).__mro__} for step in frame.expr.walk()]
+    return all(names & _STEADY and not names & _UNSTEADY for names in kinds)
+
+
+def _piece(layout: Layout, roles: list[int | None], scalar_dtype: Any, part: Any, number: int) -> Piece:
+    """`roles` are the places in `part` of the features, then the weights and the ids."""
+
+    def place(row: int) -> str:
+        return f"X, partition {number}, row {row} (counting from 0)"
+
+    *features, weights, ids = (None if at is None else part.iloc[:, at] for at in roles)
+    values = layout.features(features, place)
+    dtype = common_dtype(scalar_dtype if column.ndim == 1 else column.dtype for column in values)
+    return Piece(
+        side_by_side(values, dtype),
+        None if weights is None else values_of(weights, None, str(weights.name), place, layout.options),
+        None if ids is None else ids_of(ids),
+    )
+
+
+def from_dask_frame(frame: Any, options: ReadOptions, weights: Any = None) -> Source:
+    """`weights` are a series that shares the frame's partitions."""
+    frame = frame.to_frame(0) if frame.ndim == 1 else frame
+    head = frame.partitions[0].compute().head(HEAD_ROWS)
+    if head.dropna().empty and frame.npartitions > 1:
+        some = frame.map_partitions(_first_rows, max(1, HEAD_ROWS // frame.npartitions), meta=frame._meta)
+        head = some.compute()
+    layout = Layout(head, options)
+    chosen, weight = layout.chosen, layout.chosen.weight
+    if weights is not None:
+        frame, weight = frame.assign(**{_WEIGHTS: weights}), len(layout.names)
+    roles = [*chosen.features, weight, chosen.id]
+    places = {j: at for at, j in enumerate(dict.fromkeys(j for j in roles if j is not None))}
+    scalars = [head.dtypes.iloc[j] for j, width in zip(chosen.features, chosen.widths, strict=True) if width is None]
+    dtype = np.float32 if all(kind == np.float32 for kind in scalars) else np.float64
+    convert = partial(_piece, layout, [None if j is None else places[j] for j in roles], dtype)
+    pieces = [delayed(convert)(part, i) for i, part in enumerate(frame.iloc[:, list(places)].to_delayed())]
+    arrays = from_pieces(pieces, options, keep=chosen.id is not None and not _is_steady(frame))
+    features = layout.features([head.iloc[:, j] for j in chosen.features], place_in_frame)
+    return layout.source(*arrays, features, lazy=True, row_chunks=arrays[0].chunks[0])
+
+
+def _first_rows(part: Any, count: int) -> Any:
+    """Those with the fewest missing cells."""
+    return part.iloc[np.argsort(part.isna().sum(axis=1).to_numpy(), kind="stable")[:count]]

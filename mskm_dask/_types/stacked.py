@@ -1,0 +1,163 @@
+"""Rows that lie in parts of files, one part after another, and that workers read in place."""
+
+import bisect
+import copy
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mskm_dask._errors import InputError
+from mskm_dask._types import Array
+
+
+class Part(ABC):
+    """Consecutive rows of one file. It travels to workers, so it is small."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    first_row = 0  # in its file
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Array:
+        """Some rows, in memory of their own. Missing integers are masked."""
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {self.first_row + row} (counting from 0)"
+
+
+class Stream(Part):
+    """A part that can be decoded only from its start, such as a row group of Parquet."""
+
+    @abstractmethod
+    def batches(self) -> Iterator[Array]:
+        """All rows, a few at a time."""
+
+    def read(self, start: int, stop: int) -> Array:
+        return Cursor().take(self, start, stop)[0]
+
+
+class Cursor:
+    """Where a stream was left. It saves time and no more: once used or sent elsewhere, it is at the start again."""
+
+    def __init__(self, *state: tuple[int, list[Array], Iterator[Array]]) -> None:
+        self._state = list(state)  # the next row, what is decoded from there on, and the decoder
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cursor, ()
+
+    def take(self, stream: Stream, start: int, stop: int) -> tuple[Array, "Cursor"]:
+        try:
+            at, ready, batches = self._state.pop()
+        except IndexError:
+            at, ready, batches = 0, [], stream.batches()
+        pieces = []
+        for batch in itertools.chain(ready, batches):
+            if at + len(batch) > start:
+                pieces.append(batch[max(0, start - at) : stop - at])
+            at += len(batch)
+            if stop <= at and stop < stream.shape[0]:  # else on to the end, where a decoder checks its sums
+                rest = batch[len(batch) - (at - stop) :]
+                return _joined(pieces, stream.dtype), Cursor((stop, [rest], batches))
+        if at != stream.shape[0]:
+            raise InputError(f"{stream.name} is damaged or has changed: {at:,} rows where {stream.shape[0]:,} were.")
+        return _joined(pieces, stream.dtype), Cursor()
+
+
+def _joined(pieces: list[Array], dtype: np.dtype[Any]) -> Array:
+    join: Any = np.ma.concatenate if any(map(np.ma.is_masked, pieces)) else np.concatenate
+    rows: Array = join([piece.astype(dtype, copy=False) for piece in pieces])
+    return rows
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some rows of a stack, with only the parts that hold them."""
+
+    spans: list[tuple[Part, int, int]]
+    dtype: np.dtype[Any]
+    steps: tuple[Callable[[Array], Array], ...]
+
+    @property
+    def resumes(self) -> bool:
+        """Whether it starts inside a stream, where the window before it ends."""
+        part, start, _ = self.spans[0]
+        return isinstance(part, Stream) and start > 0
+
+    @property
+    def pauses(self) -> bool:
+        part, _, stop = self.spans[-1]
+        return isinstance(part, Stream) and stop < part.shape[0]
+
+    def read(self) -> Array:
+        return self.read_on(None)[0]
+
+    def read_on(self, before: tuple[Array, Cursor] | None) -> tuple[Array, Cursor]:
+        """`before` is what this gave for the window before, if it `resumes`."""
+        cursor, pieces = before[1] if before else Cursor(), []
+        for part, start, stop in self.spans:
+            if isinstance(part, Stream):
+                piece, cursor = cursor.take(part, start, stop)
+            else:
+                piece = part.read(start, stop)
+            pieces.append(piece)
+        rows = pieces[0].astype(self.dtype, copy=False) if len(pieces) == 1 else _joined(pieces, self.dtype)
+        for step in self.steps:
+            rows = step(rows)
+        return rows, cursor
+
+    def place(self, row: int) -> str:
+        for part, start, stop in self.spans:
+            if row < stop - start:
+                return part.place(start + row)
+            row -= stop - start
+        raise IndexError(row)
+
+
+class Stacked:
+    """Parts as one array that can be sliced by rows."""
+
+    def __init__(self, parts: Sequence[Part], dtype: Any) -> None:
+        self.parts = [part for part in parts if part.shape[0]]
+        self._edges = list(itertools.accumulate((part.shape[0] for part in self.parts), initial=0))
+        self._steps: tuple[Callable[[Array], Array], ...] = ()
+        self.shape = (self._edges[-1], *parts[0].shape[1:])
+        self.dtype = self._stored_dtype = np.dtype(dtype)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def then(self, step: Callable[[Array], Array]) -> Self:
+        """The same rows, each changed by a function as it is read."""
+        changed, sample = copy.copy(self), step(np.empty((0, *self.shape[1:]), self.dtype))
+        changed._steps = (*self._steps, step)
+        changed.shape, changed.dtype = (self.shape[0], *sample.shape[1:]), sample.dtype
+        return changed
+
+    def window(self, start: int, stop: int) -> Window:
+        edges = self._edges
+        inside = range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop))
+        spans = [(self.parts[i], max(start - edges[i], 0), min(stop, edges[i + 1]) - edges[i]) for i in inside]
+        return Window(spans, self._stored_dtype, self._steps)
+
+    def in_order(self, rows: int) -> Iterator[Array]:
+        """All rows, so many at a time, with each stream decoded once."""
+        read = None
+        for start in range(0, self.shape[0], rows):
+            read = self.window(start, min(start + rows, self.shape[0])).read_on(read)
+            yield read[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, *others = index if isinstance(index, tuple) else (index,)
+        span = range(self.shape[0])[rows]
+        if isinstance(span, int):
+            return self.window(span, span + 1).read()[(0, *others)]
+        if not span:
+            return np.empty((0, *self.shape[1:]), self.dtype)[(slice(None), *others)]
+        low, high = sorted((span[0], span[-1]))
+        return self.window(low, high + 1).read()[(slice(None, None, span.step), *others)]
