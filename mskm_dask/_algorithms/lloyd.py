@@ -13,6 +13,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
+_MUCH = 0.02  # of the cost
 _HOPE = 10  # a run may yet gain this many times its last gain
 
 Run = Generator[Array, Clusters, Clusters]
@@ -26,6 +27,7 @@ class Rule:
     min_shift: float = 0.0  # stop after a step whose squared moves sum to no more: scikit-learn's `tol`
     min_gain: float = 0.0  # stop after a step that lowers the cost by less than this share
     min_promise: float = 0.0  # stop before a later step if the moves alone, with no row changing sides, gain less
+    enough: float = math.inf  # after so many steps, go on only while the moves promise much
     momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
     rival: float = math.inf  # give up once this cost is out of reach
 
@@ -45,6 +47,8 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
             track.record(centers, before.cost, last=True)
             break
         if len(track.history) > 1 and promised < rule.min_promise * before.cost:
+            break
+        if len(track.history) > rule.enough and promised < _MUCH * before.cost:
             break
         if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
             moved = points.scaling.project(means + rule.momentum * (means - track.means))
@@ -78,9 +82,9 @@ def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
     return points.scaling.project(moved).astype(centers.dtype, copy=False)
 
 
-def lloyd_together(points: Points, tracks: list[Track], rule: Rule, *, labelled: bool = False) -> list[Clusters]:
+def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], *, labelled: bool = False) -> list[Clusters]:
     """Advance every track to its end, with one pass for each round of iterations."""
-    runs = [_iterate(points, track, rule) for track in tracks]
+    runs = [_iterate(points, track, rule) for track, rule in zip(tracks, rules, strict=True)]
     waiting, results = {i: next(run) for i, run in enumerate(runs)}, {}
     while waiting:
         for i, clusters in zip(
@@ -95,4 +99,4 @@ def lloyd_together(points: Points, tracks: list[Track], rule: Rule, *, labelled:
 
 
 def lloyd(points: Points, track: Track, rule: Rule) -> Clusters:
-    return lloyd_together(points, [track], rule)[0]
+    return lloyd_together(points, [track], [rule])[0]

@@ -5,6 +5,7 @@ draws rows by those rates. A row's weight is divided by its chance of being draw
 estimate costs on the data, and a far row, which is certain to be drawn, keeps its own weight.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -12,15 +13,17 @@ import numpy as np
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.draws import Arrivals, earliest, subkey
+from mskm_dask._passes.draws import Arrivals, earliest, subkey, thinned_rows
+from mskm_dask._passes.held import Held
 from mskm_dask._passes.lens import Lens
-from mskm_dask._passes.points import Points
+from mskm_dask._passes.points import OnChunk, Points, itself
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
 _BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.4, 0.2, 0.4  # shares of the sample
 _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed
 _MAX_ROUNDS = 3
+ROUGH_CENTERS = 64  # that rate the rows of a held sample; as many as k would cost a whole exact pass
 
 
 def pilot_size(k: int, n_features: int) -> int:
@@ -85,3 +88,19 @@ def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: i
         # Far rows that the pilot missed crowd out the rest. Now that they are known, rate the rows again.
         rows, weights = np.concatenate([rows, head.drawn.rows]), np.concatenate([weights, head.weights])
     return sample
+
+
+def _thinned(rate: OnChunk[Array], horizon: float, key: int, chunk: Chunk, lens: Lens) -> Chunk:
+    rates = horizon * rate(chunk, lens)
+    kept = thinned_rows(chunk, rates, key)
+    weights = chunk.mass()[kept] / -np.expm1(-rates[kept])
+    return Chunk(chunk.rows.take(kept, axis=0), weights, chunk.start, chunk.positions(kept) - chunk.start, chunk.size)
+
+
+def hold_sample(points: Points, pilot: Sample, share: float, nbytes: int, key: int) -> Held:
+    """About this share of the rows, which take `nbytes` in all, left where they were read."""
+    if share == 1:
+        return Held(points, itself, 0 if points.kept_bytes else nbytes)
+    rate = _rate(pilot.points(points.scaling), ROUGH_CENTERS, subkey(key, "pilot"))
+    horizon = -points.n_rows * math.log1p(-share)
+    return Held(points, partial(_thinned, rate, horizon, key), max(1, round(share * nbytes)))

@@ -23,13 +23,13 @@ def kmeans_plusplus(points: Points, k: int, key: int, trials: int = 1) -> tuple[
         if trials > 1:
             chosen = [int(addition_costs(points, centers, candidates).argmin())]
         else:
-            chosen = _thin(candidates, drawn.rates / drawn.weights, missing, subkey(key, "thin", len(centers)))
+            chosen = thin(candidates, drawn.rates / drawn.weights, missing, subkey(key, "thin", len(centers)))
         centers = np.concatenate([centers, candidates[chosen]])
         positions = np.concatenate([positions, drawn.positions[chosen]])
     return centers, positions
 
 
-def _thin(candidates: Array, costs: Array, wanted: int, key: int) -> list[int]:
+def thin(candidates: Array, costs: Array, wanted: int, key: int) -> list[int]:
     """Many exact k-means++ draws from one pass, by rejection.
 
     The candidates were drawn by their old costs. Each is accepted with probability (cost now) / (old cost),

@@ -21,6 +21,7 @@ class Track:
     history: list[float] = field(default_factory=list)
     finished: bool = False
     means: Array | None = None  # where Lloyd's last step would have gone without momentum
+    state: dict[str, Array] = field(default_factory=dict)  # whatever else the next step depends on
     deadline: float = math.inf
     on_step: Callable[[], None] | None = None
 

@@ -3,12 +3,21 @@
 import dataclasses
 from dataclasses import dataclass
 
-from mskm_dask._algorithms.lookahead import EFFORTS, Level
+from mskm_dask._algorithms import bulk
+from mskm_dask._algorithms.lloyd import Rule
+from mskm_dask._algorithms.lookahead import EFFORTS, MOMENTUM, Level
+from mskm_dask._algorithms.sample import ROUGH_CENTERS, pilot_size
 from mskm_dask._fit.settings import Settings
 
 # Fixed, and not a share of the memory limit, so that a laptop and a cluster draw the same sample.
 _SAMPLE_BYTES = 64 * 2**20
 _CHEAP_WORK = 5e8  # steps × rows × k × d that take a fraction of a second
+_CHEAP_PASSES = 3e10  # the same, for screened passes
+_MANY, _MUCH_WORK = 128, 8192  # centres, and those times the work for each, from which the search goes in bulk
+_HELD_ROWS, _FEWEST_PER_CLUSTER = 2**21, 50  # a held sample stops growing with k at the first, until the second binds
+_PEAK_VALUES = 2**23
+_LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
+_GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,8 @@ class Plan:
     @property
     def samples(self) -> bool:
         settings = self.settings
+        if self.in_bulk(settings.ks[-1]):
+            return True
         if settings.sample_size == "auto":
             return settings.search.method == "lookahead" or len(settings.ks) > 1
         return settings.sample_size is not None
@@ -40,6 +51,10 @@ class Plan:
     @property
     def sample_row_bytes(self) -> int:
         return self.n_features * self.itemsize + 32  # with its time, rate, position and weight
+
+    @property
+    def sample_bytes(self) -> int:
+        return max(self.rows(self.settings.ks[-1])) * self.sample_row_bytes * self.samples
 
     def wanted_rows(self, level: Level, k: int) -> int:
         """Telling two solutions apart takes many rows even if k is small."""
@@ -49,8 +64,69 @@ class Plan:
             16 * level.rows_per_cluster,
         )
 
+    def in_bulk(self, k: int) -> bool:
+        """Whether there are so many centres that rows should meet only those nearby."""
+        return self.settings.method == "lookahead" and k >= _MANY and k * (self.n_features + 16) >= _MUCH_WORK
+
+    @property
+    def driver_ks(self) -> list[int]:
+        """Those whose sample is on the driver."""
+        return [k for k in self.settings.ks if not self.in_bulk(k)]
+
+    @property
+    def pilot_rows(self) -> int:
+        k = max(self.driver_ks, default=1) if self.samples else 1
+        return pilot_size(max(k, 8 * ROUGH_CENTERS * self.in_bulk(self.settings.ks[-1])), self.n_features)
+
+    def _held_rows(self, k: int) -> int:
+        settings = self.settings
+        if settings.sample_size != "auto":
+            return min(settings.sample_size if isinstance(settings.sample_size, int) else self.n_rows, self.n_rows)
+        size = min(bulk.EFFORTS[settings.effort].rows_per_cluster * k, max(_HELD_ROWS, _FEWEST_PER_CLUSTER * k))
+        if settings.effort != "low":  # no fewer than the driver would take
+            size = max(size, min(self.wanted_rows(self.levels[-1], k), _SAMPLE_BYTES // self.sample_row_bytes))
+        return size if 2 * size < self.n_rows else self.n_rows
+
+    def effort(self, k: int) -> bulk.Effort:
+        """For a search in bulk. It takes more steps where they are cheap, and adds fewer centres where they are large."""
+        effort, steps = bulk.EFFORTS[self.settings.effort], self.settings.search.n_steps
+        more = int(min(8 * effort.cheap / (self._held_rows(k) * bulk.row_work(self.n_features)), 8))
+        return dataclasses.replace(
+            effort,
+            peak=min(effort.peak, max(1.2, _PEAK_VALUES / (k * self.n_features))),
+            merge_steps=effort.merge_steps + more if steps is None else steps,
+            last_steps=effort.last_steps + more,
+        )
+
+    def lloyd_rule(self, k: int, mean_variance: float) -> Rule:
+        """For the last stage, on all rows."""
+        settings, effort = self.settings, self.settings.effort
+        rule, brief = Rule(settings.max_iter, min_shift=settings.tol * mean_variance), settings.tol >= 1e-4
+        if settings.method != "lookahead":
+            return rule
+        if brief and self.in_bulk(k):
+            rule = dataclasses.replace(rule, enough=self._steps_after_bulk(k))
+        elif brief and self._sample_suffices:
+            rule = dataclasses.replace(rule, max_iter=min(settings.max_iter, _LAST_ITERATIONS[effort]))
+        # Look-ahead has left little to gain, and a pass may be a read of all the data.
+        rule = dataclasses.replace(rule, min_gain=settings.tol)
+        if self.gathers:
+            return rule
+        min_promise = 0 if effort == "high" else settings.tol / _GAIN_OVER_PROMISE
+        return dataclasses.replace(rule, min_promise=min_promise, momentum=MOMENTUM)
+
+    def _steps_after_bulk(self, k: int) -> int:
+        """If the search had all rows, its last sweeps did what Lloyd would."""
+        effort = self.settings.effort
+        cheap = int(
+            min(_CHEAP_PASSES / (self.n_rows * k * bulk.row_work(self.n_features)), 1 if effort == "low" else 20)
+        )
+        return max(cheap, bulk.EFFORTS[effort].lloyd_steps * (effort == "high" or self._held_rows(k) < self.n_rows))
+
     def rows(self, k: int) -> list[int]:
         """The rows for each level. A sample of more than half the data saves too little, and is all of it."""
+        if self.in_bulk(k):
+            return [self._held_rows(k)]
         if not self.samples:
             return [self.n_rows] * len(self.levels)
         most = max(_SAMPLE_BYTES // self.sample_row_bytes, 8 * k)
@@ -68,27 +144,26 @@ class Plan:
 
     @property
     def sample_sizes(self) -> list[int]:
-        """All sizes that are less than the data, in order."""
-        return sorted({size for k in self.settings.ks for size in self.rows(k) if size < self.n_rows})
+        """All sizes on the driver that are less than the data, in order."""
+        return sorted({size for k in self.driver_ks for size in self.rows(k) if size < self.n_rows})
 
     @property
     def gathers(self) -> bool:
         """Whether the data is so small that the driver takes it whole, in the place of the largest sample."""
-        return self.samples and self.rows(self.settings.ks[-1])[-1] == self.n_rows
+        k = self.settings.ks[-1]
+        return self.samples and not self.in_bulk(k) and self.rows(k)[-1] == self.n_rows
 
     @property
-    def sample_suffices(self) -> bool:
+    def _sample_suffices(self) -> bool:
         """Whether the largest sample leaves little for passes over all rows to gain."""
-        k = self.settings.ks[-1]
+        k = self.driver_ks[-1]
         return self.wanted_rows(self.levels[-1], k) <= self.rows(k)[-1] < self.n_rows
+
+    def searches(self, k: int) -> list[str]:
+        """The stages between the sample and Lloyd."""
+        refining = [f"refine-{i}" for i in range(1, len(self.levels)) if not self.in_bulk(k)]
+        return ["seed"] if self.settings.method == "none" else ["seed", "search", *refining]
 
     @property
     def stage_names(self) -> list[str]:
-        searches = ["search", *(f"refine-{i}" for i in range(1, len(self.levels)))]
-        return [
-            "scale",
-            *["sample"] * self.samples,
-            "seed",
-            *searches * (self.settings.search.method != "none"),
-            "lloyd",
-        ]
+        return ["scale", *["sample"] * self.samples, *self.searches(self.settings.ks[0]), "lloyd"]

@@ -9,15 +9,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from mskm_dask import _checks as check
-from mskm_dask._algorithms import seeding
-from mskm_dask._algorithms.lloyd import Rule, lloyd_together
-from mskm_dask._algorithms.lookahead import MOMENTUM
-from mskm_dask._algorithms.sample import Sample, draw_sample, pilot_size
+from mskm_dask._algorithms import bulk, seeding
+from mskm_dask._algorithms.lloyd import lloyd_together
+from mskm_dask._algorithms.sample import Sample
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit.plan import Plan
+from mskm_dask._fit.samples import Samples
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
 from mskm_dask._passes.assignment import Clusters, assign, label_columns, labels
@@ -25,14 +26,14 @@ from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._store.checkpoint import Checkpoint
+from mskm_dask._types import Array
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
 
 _TIME_SHARES = {"search": 0.6, "lloyd": 1.0}  # of max_time; the refining stages may run up to 0.85
-_LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
-_GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
 _PREVIEW_VALUES = 2**20
+_KEPT_LABELS = 2**24  # up to so many are kept from the last pass, where another would be dear
 
 
 class Observer:
@@ -56,8 +57,8 @@ class Fit:
         unscaled = Scaling.identity(source.n_features, settings.metric if settings.scaling == "none" else "euclidean")
         self.data = SourcePoints(source, omit=settings.omit, scaling=unscaled)
         self.shared: list[Stage] = []
-        self.sample: Sample | None = None
-        size = pilot_size(settings.ks[-1], source.n_features)
+        self._labels: dict[int, Array] = {}  # by k, where the last pass brought them
+        size = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize).pilot_rows
         with self._stage("scale", self.shared):
             if unscaled.metric != settings.metric:  # only the scaling tells which rows have no direction
                 scaling = scan(self.data).scaling(settings.scaling, settings.metric)
@@ -72,7 +73,6 @@ class Fit:
         if not self.data.scaling.unit:
             self.data.rescale(self.scan.scaling(settings.scaling))
         self.scaling = self.data.scaling
-        self.all_rows: Points = self.data
         self.plan = Plan(settings, self.scan.n_rows, source.n_features, source.dtype.itemsize)
 
     @property
@@ -84,14 +84,17 @@ class Fit:
         """The best model for each k."""
         settings = self.settings
         n_init = settings.n_init if self.init is None else 1
-        starts = [Start(k, subkey(settings.seed, k, i)) for k in settings.ks for i in range(n_init)]
+        starts = [
+            Start(k, subkey(settings.seed, k, i), given=self.init is not None)
+            for k in settings.ks
+            for i in range(n_init)
+        ]
         self.state = State(starts, Checkpoint(checkpoint, self.identity) if checkpoint else None)
-        if self.plan.samples:
-            with self._stage("sample", self.shared):
-                self._draw_sample()
-        names = self.plan.stage_names[len(self.shared) : -1]
+        with self._stage("sample", self.shared) if self.plan.samples else contextlib.nullcontext():
+            self.samples = Samples(self.data, self.plan, self.scan, self.pilot)
         for start in starts:
-            for i, name in enumerate(names):
+            self._take_over(start)
+            for i, name in enumerate(self.plan.searches(start.k)):
                 if name not in start.stages and (start.track or self._worth_starting(start)):
                     self._advance(start, name, max(0, i - 1))
         starts = [start for start in starts if start.track]
@@ -103,11 +106,19 @@ class Fit:
 
     def labels(self, model: Model) -> Any:
         """In the input's own kind: NumPy, or a lazy Dask array."""
-        return labels(self.data, model.centers)
+        if (kept := self._labels.get(len(model.centers))) is None:
+            return labels(self.data, model.centers)
+        return self._lazy(kept, self.data.source.row_chunks) if self.data.source.lazy else kept
 
     def label_columns(self, models: list[Model]) -> Any:
         """A Dask array with a column for each model, to be computed at once."""
+        if self._labels:
+            return da.stack([self._lazy(self._labels[len(model.centers)]) for model in models], axis=1).rechunk({1: -1})
         return label_columns(self.data, [model.centers for model in models])
+
+    def _lazy(self, values: Array, lengths: tuple[int, ...] | None = None) -> Any:
+        lengths = lengths or tuple(stop - start for start, stop in self.data.blocks.spans)
+        return da.from_array(values, (lengths,), name=False)
 
     @contextlib.contextmanager
     def _stage(self, name: str, records: list[Stage]) -> Iterator[Stage]:
@@ -129,12 +140,12 @@ class Fit:
         others = any(other.track and other.k == start.k for other in self.state.starts)
         return not others or time.monotonic() < self._deadline("search")
 
-    def _draw_sample(self) -> None:
-        if self.plan.gathers:
-            self.all_rows = self.data.gathered()
-        if sizes := self.plan.sample_sizes:
-            key = subkey(self.settings.seed, "sample")
-            self.sample = draw_sample(self.all_rows, self.pilot, self.settings.ks[-1], sizes[0], sizes[-1], key)
+    def _take_over(self, start: Start) -> None:
+        """0.2.0 had no search in bulk. Its centres start one, unless it had got as far as Lloyd."""
+        if start.given is None and self.plan.in_bulk(start.k):
+            start.given = start.track is not None or self.init is not None
+            if start.track and f"refine-{len(self.plan.levels) - 1}" not in start.stages:
+                start.stages, start.track = {"seed": start.stages["seed"]}, Track(start.track.centers)
 
     def _follow(self, track: Track, name: str) -> Track:
         track.deadline, track.on_step = self._deadline(name), functools.partial(self._stepped, track)
@@ -146,50 +157,47 @@ class Fit:
 
     def _advance(self, start: Start, name: str, level: int) -> None:
         """Run the seeding or a search, on the rows of its level."""
-        size, points, records = self.plan.rows(start.k)[level], self.all_rows, list[Stage]()
-        if self.sample is not None and size < self.plan.n_rows:
-            points = self.sample.prefix(size).points(self.scaling)
-        with self._stage(name, records) as stage:
+        points = self.samples.points(start.k, level)
+        with self._stage(name, []) as stage:
             if start.track is None:
                 start.track = self._seed(points, start)
             else:
-                search = self.settings.search
-                search = dataclasses.replace(search, n_steps=None) if level else search
-                search.run(
-                    points, self._follow(start.track, name), subkey(start.key, name), self.plan.level(level, start.k)
-                )
-            stage.history, stage.on_sample = start.track.history, points is not self.all_rows
+                self._search(points, start, self._follow(start.track, name), subkey(start.key, name), level)
+            stage.history, stage.on_sample = start.track.history, points is not self.samples.all_rows
         start.stages[name], start.track = stage, Track(start.track.centers)
         self.state.save(now=True)
 
     def _seed(self, points: Points, start: Start) -> Track:
+        k, key = start.k, subkey(start.key, "seed")
         if self.init is not None:
             centers = self.scaling.apply(check.directions("init", self.init, self.scaling))
+        elif self.settings.init == "random":
+            centers = seeding.random_rows(self.data if self.plan.in_bulk(k) else points, k, key)[0]
+        elif self.plan.in_bulk(k):
+            centers = bulk.grow(self.samples.space(k), points, k, self.plan.effort(k), key)
         else:
-            method = seeding.random_rows if self.settings.init == "random" else seeding.kmeans_plusplus
-            centers = method(points, start.k, subkey(start.key, "seed"))[0]
+            centers = seeding.kmeans_plusplus(points, k, key)[0]
         return Track(centers, [assign(points, centers).cost])
 
-    def _rule(self) -> Rule:
-        settings = self.settings
-        rule = Rule(settings.max_iter, min_shift=settings.tol * self.scan.mean_variance(self.scaling))
-        if settings.search.method != "lookahead":
-            return rule
-        if self.plan.sample_suffices and settings.tol >= 1e-4:
-            rule = dataclasses.replace(rule, max_iter=min(settings.max_iter, _LAST_ITERATIONS[settings.effort]))
-        # Look-ahead has left little to gain, and a pass may be a read of all the data.
-        rule = dataclasses.replace(rule, min_gain=settings.tol)
-        if self.plan.gathers:
-            return rule
-        min_promise = 0 if settings.effort == "high" else settings.tol / _GAIN_OVER_PROMISE
-        return dataclasses.replace(rule, min_promise=min_promise, momentum=MOMENTUM)
+    def _search(self, points: Points, start: Start, track: Track, key: int, level: int) -> None:
+        search, k = self.settings.search, start.k
+        if not self.plan.in_bulk(k):
+            search = dataclasses.replace(search, n_steps=None) if level else search
+            search.run(points, track, key, self.plan.level(level, k))
+            return
+        if not track.history:
+            track.record(track.centers, check.finite_cost(assign(points, track.centers).cost))
+        space, effort = self.samples.space(k), self.plan.effort(k)
+        bulk.bulk_search(space, track, effort, search.swap_size or 4 * k, key, guarded=bool(start.given))
 
     def _lloyd(self, starts: list[Start]) -> list[Clusters]:
         tracks = [self._follow(start.track, "lloyd") for start in starts if start.track]
         for track in tracks if self.scaling.kind == "none" else ():  # the cost must be that of the returned centres
             track.centers = track.centers.astype(self.data.source.result_dtype)
+        rules = [self.plan.lloyd_rule(start.k, self.scan.mean_variance(self.scaling)) for start in starts]
+        labelled = self.data.n_rows <= _KEPT_LABELS and self.plan.in_bulk(self.settings.ks[-1])
         with self._stage("lloyd", []) as stage:
-            results = lloyd_together(self.all_rows, tracks, self._rule())
+            results = lloyd_together(self.samples.all_rows, tracks, rules, labelled=labelled)
             stage.history = min(tracks, key=lambda track: track.cost).history
         self.state.save(now=True)
         for start, track in zip(starts, tracks, strict=True):
@@ -199,6 +207,8 @@ class Fit:
     def _model(self, start: Start, clusters: Clusters) -> Model:
         source, track = self.data.source, start.track
         assert track
+        if clusters.labels is not None:
+            self._labels[start.k] = clusters.labels
         return Model(
             centers=track.centers,
             scaling=self.scaling,

@@ -19,6 +19,7 @@ class Start:
     key: int
     track: Track | None = None
     stages: dict[str, Stage] = field(default_factory=dict)
+    given: bool | None = False  # whether its first centres came from outside; None in a checkpoint of 0.2.0
 
 
 class State:
@@ -30,10 +31,12 @@ class State:
             state, arrays = stored
             for i, (start, saved) in enumerate(zip(starts, state["starts"], strict=True)):
                 start.stages = {stage["name"]: Stage(**stage) for stage in saved["stages"]}
+                start.given = saved.get("given")
                 if f"centers_{i}" in arrays:
                     start.track = Track(
                         arrays[f"centers_{i}"], saved["history"], saved["finished"], arrays.get(f"means_{i}")
                     )
+                    start.track.state = {name: arrays[f"state_{name}_{i}"] for name in saved.get("state", ())}
 
     def save(self, *, now: bool = False) -> None:
         """Steps can be far quicker than a write, so unless `now` this skips some."""
@@ -42,9 +45,12 @@ class State:
             return
         starts, arrays = list[dict[str, object]](), dict[str, object]()
         for i, start in enumerate(self.starts):
-            starts.append({"stages": [dataclasses.asdict(stage) for stage in start.stages.values()]})
+            starts.append(
+                {"stages": [dataclasses.asdict(stage) for stage in start.stages.values()], "given": start.given}
+            )
             if track := start.track:
-                starts[-1] |= {"history": track.history, "finished": track.finished}
+                starts[-1] |= {"history": track.history, "finished": track.finished, "state": list(track.state)}
+                arrays |= {f"state_{name}_{i}": values for name, values in track.state.items()}
                 arrays |= {f"centers_{i}": track.centers} | ({} if track.means is None else {f"means_{i}": track.means})
         self._checkpoint.save({"starts": starts}, arrays)
         self._next_save = began + max(_SAVE_SECONDS, _SAVE_SLOWDOWN * (time.monotonic() - began))

@@ -17,6 +17,12 @@ def mix(z: Any) -> Any:
     return z ^ (z >> np.uint64(31))
 
 
+@inline
+def uniform(key: int, position: int) -> Any:
+    bits = mix(np.uint64(key) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15))
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 @kernel
 def arrivals_before(rates: Array, start: int, kept: Array, key: int, horizon: float, found: Array, times: Array) -> int:
     """Find the rows whose exponential clock rings before `horizon`; returns how many.
@@ -25,11 +31,9 @@ def arrivals_before(rates: Array, start: int, kept: Array, key: int, horizon: fl
     """
     count = 0
     for i in range(len(rates)):
-        position = start + (kept[i] if len(kept) else i)
-        bits = mix(np.uint64(key) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15))
-        uniform = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
-        if uniform < horizon * rates[i]:  # −log(1 − u) ≥ u, so most rows need no logarithm
-            time = -math.log1p(-uniform) / rates[i]
+        draw = uniform(key, start + (kept[i] if len(kept) else i))
+        if draw < horizon * rates[i]:  # −log(1 − u) ≥ u, so most rows need no logarithm
+            time = -math.log1p(-draw) / rates[i]
             if time < horizon:
                 found[count], times[count] = i, time
                 count += 1

@@ -194,6 +194,11 @@ def mul(x: Any, y: Any) -> Any:
 
 
 @operation
+def div(x: Any, y: Any) -> Any:
+    return x, lambda b, p, q: b.fdiv(p, q)
+
+
+@operation
 def fma(x: Any, y: Any, z: Any) -> Any:
     """x * y + z."""
     return x, lambda b, p, q, r: _call(b, "fmuladd", x, p, q, r)
@@ -203,6 +208,11 @@ def fma(x: Any, y: Any, z: Any) -> Any:
 def if_less(x: Any, y: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if x < y else otherwise`."""
     return then, lambda b, p, q, r, s: b.select(b.fcmp_ordered("<", p, q), r, s)
+
+
+@operation
+def if_equal(x: Any, y: Any, then: Any, otherwise: Any) -> Any:
+    return then, lambda b, p, q, r, s: b.select(b.fcmp_ordered("==", p, q), r, s)
 
 
 def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
@@ -232,6 +242,11 @@ def lanes_up_to(vector: Any, scalar: Any) -> Any:
         return builder.zext(bits, ir.IntType(64))
 
     return types.int64, emit
+
+
+@operation
+def count_bits(bits: Any) -> Any:
+    return types.int64, lambda b, value: b.ctpop(value)
 
 
 @operation

@@ -68,6 +68,12 @@ def chunk_earliest(chunk: Chunk, rates: Array, key: int, size: int, horizon: flo
     return _arrivals(chunk, found[:count], times[:count].copy(), rates, size)
 
 
+def thinned_rows(chunk: Chunk, rates: Array, key: int) -> Array:
+    """The rows that arrive before time 1, in order. Each does so with probability 1 − exp(−rate)."""
+    found, rates = np.empty(len(rates), np.int64), np.require(rates, np.float64, ["C", "W"])
+    return found[: arrivals_before(rates, chunk.start, chunk.kept, key, 1.0, found, np.empty(len(rates)))]
+
+
 def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:
     """At least the first `size` arrivals. Sorting waits until there are many more."""
     joined = Arrivals(*(np.concatenate(column) for column in zip(*parts, strict=True)))

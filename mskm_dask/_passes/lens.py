@@ -1,5 +1,6 @@
 """How kernels see a chunk: as float32 or float64 rows, and a scaling that they apply on the fly."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -48,6 +49,11 @@ def float_tiles(rows: Array) -> Iterator[tuple[slice, Array]]:
         yield at, floats(rows[at], room)
 
 
+def zoom_for(extent: float, d: int) -> float:
+    """A power of two that puts rows of this extent well inside float32's range, with most of the range below them."""
+    return math.ldexp(1, min(500, 36 - math.frexp(extent * math.sqrt(d))[1]))
+
+
 class Frame:
     """A map from rows to padded float32 rows that are scaled, then seen from `origin` and multiplied by `zoom`."""
 
@@ -60,6 +66,9 @@ class Frame:
         out = np.empty(len(picks) * self.width, np.float32)
         mapped_rows(as_bits(frozen(rows, rows.dtype)), picks, self.lines.copy(), self.unit, self.zoom, self.width, out)
         return out.reshape(len(picks), self.width)
+
+    def of_scaled(self, centers: Array, picks: Any = None) -> Array:
+        return Frame(Scaling.identity(centers.shape[1]), self.origin, self.zoom)(centers, picks)
 
 
 class Lens:

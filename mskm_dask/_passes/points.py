@@ -56,11 +56,21 @@ def _map_group(on_chunk: OnChunk[Array], lens: Lens, chunks: list[Chunk], index:
     return on_chunk(chunks[index], lens)
 
 
+def _map_each(on_chunk: OnChunk[T], lens: Lens, chunks: list[Chunk]) -> list[T]:
+    return [on_chunk(chunk, lens) for chunk in chunks]
+
+
+def _singly(group: Group) -> list[Group]:
+    if not isinstance(group.chunks, list):
+        return [group]
+    return [Group(range(i, i + 1), [chunk]) for i, chunk in zip(*group, strict=True)]
+
+
 def _add_up(parts: Sequence[Array]) -> Array:
     return functools.reduce(np.add, parts)
 
 
-def _itself(chunk: Chunk, lens: Lens) -> Chunk:
+def itself(chunk: Chunk, lens: Lens) -> Chunk:
     return chunk
 
 
@@ -81,7 +91,7 @@ class Points:
         self._task_bytes = 0
         self.n_rows, self.n_features = n_rows, len(scaling.offset)
         self.scheduler = scheduler
-        self.passes = 0
+        self.passes = self.kept_bytes = 0
         self.rescale(scaling)
 
     @staticmethod
@@ -131,10 +141,24 @@ class Points:
         """One pass that brings every chunk's result to the driver."""
         return self.reduce(name, functools.partial(_in_list, on_chunk), _chained)
 
+    def mapped(self, name: str, on_chunk: OnChunk[Any]) -> list[Group]:
+        """One pass whose results stay where they are made: on the workers, if there are any."""
+        self.passes += 1
+        name, groups = f"{name}-{uuid.uuid4().hex}", self._groups
+        if self.scheduler.in_process:  # the finer the groups, the better they share out
+            groups = [part for group in groups for part in _singly(group)]
+        work = functools.partial(_map_each, on_chunk, self.lens)
+        graph = {(name, i): Task((name, i), work, group.chunks) for i, group in enumerate(groups)}
+        if client := self.scheduler.client:
+            results = client.get(self._graph | graph, list(graph), sync=False)
+        else:
+            results = self.scheduler.run(self._graph | graph, list(graph), self._task_bytes)
+        return [Group(group.indices, result) for group, result in zip(groups, results, strict=True)]
+
     def gathered(self) -> "Points":
         """The same chunks on the driver, as floats. Only for data known to be small."""
         at_hand = isinstance(self._groups[0].chunks, list)
-        chunks = _chained([group.chunks for group in self._groups]) if at_hand else self.collect("gather", _itself)
+        chunks = _chained([group.chunks for group in self._groups]) if at_hand else self.collect("gather", itself)
         return Points.on_driver(
             [Chunk(floats(c.rows), c.weights, c.start, c.kept, c.size) for c in chunks], self.scaling
         )
@@ -183,6 +207,7 @@ class SourcePoints(Points):
         else:
             kept = self.scheduler.run(self._graph | graph, list(graph), self._task_bytes)
         self._groups, self._graph, self._task_bytes = list(map(Group, runs, kept)), {}, 0
+        self.kept_bytes = self.nbytes
         return self
 
     def by_row(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...] = ()) -> Any:

@@ -1,17 +1,14 @@
 """Exact labels for wide rows and many centres. `_kernels/screen.py` explains the screening."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mskm_dask._kernels import screen as kernels
 from mskm_dask._kernels.panels import LANES, dot_error, quantise
-from mskm_dask._passes.lens import Frame, Tile, tile_spans
+from mskm_dask._passes.lens import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
-
-_REACH = 2.0**36  # where the farthest centre is put: far inside float32's range, with most of it left below
 
 
 class Quantised(NamedTuple):
@@ -37,11 +34,6 @@ def as_panels(values: Array) -> Array:
     return panels
 
 
-def zoom_to(extent: float, reach: float) -> float:
-    """A power of two, so that it rounds nothing."""
-    return math.ldexp(1, min(1000, math.frexp(reach)[1] - math.frexp(extent)[1]))
-
-
 class Screen:
     """Centres, prepared for a chunk's tiles."""
 
@@ -55,7 +47,7 @@ class Screen:
         k, self._centers = len(centers), centers
         self._origin = np.median(centers[np.arange(15) * k // 15, :d], axis=0)  # far centres do not drag it
         extent = max(centers.max(), -centers.min()) + np.abs(self._origin).max()
-        self._zoom = zoom_to(extent, _REACH / math.sqrt(d))
+        self._zoom = zoom_for(extent, d)
         frame, picks = Frame(Scaling.identity(d), self._origin, self._zoom), np.arange(-(-k // LANES) * LANES) % k
         rows = centers if d == centers.shape[1] else np.ascontiguousarray(centers[:, :d])
         parts = [quantised(frame(rows, picks[at])) for at in tile_spans(len(picks), d)]
