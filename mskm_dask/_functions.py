@@ -17,6 +17,7 @@ from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import scan
+from mskm_dask._passes.scheduler import blocking_allowed
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._types import Array
@@ -43,13 +44,15 @@ def open_data(X: Any, **options: Any) -> Source:
     for name in ("columns", "drop", "missing"):
         if isinstance(options.get(name), str | int | float):
             options[name] = [options[name]]
-    return open_source(X, ReadOptions(**options))
+    with blocking_allowed():
+        return open_source(X, ReadOptions(**options))
 
 
 def _points(X: Any, sample_weight: Any, nan_policy: str, metric: str) -> SourcePoints:
     omit = check.one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
     check.one_of("metric", metric, METRICS)
-    source = open_for_caller(X, sample_weight)
+    with blocking_allowed():
+        source = open_for_caller(X, sample_weight)
     return SourcePoints(source, omit=omit, scaling=Scaling.identity(source.n_features, metric))
 
 

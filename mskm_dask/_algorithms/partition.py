@@ -95,7 +95,7 @@ NO_SWAPS = Swaps(_NONE, _NONE, _NONE, _NONE, 0.0)
 
 
 def _cheapest_merges(clusters: Masses, nearby: Nearby, used: Array) -> Iterator[tuple[float, int, int]]:
-    """Rises and pairs, cheapest first, which it marks as `used`. Clusters whose partner was taken look again in bulk."""
+    """Rises and pairs, cheapest first, which it marks as `used`. Those whose partner was taken look again together."""
     partners, rises, asking = np.zeros(len(used), int), np.zeros(len(used)), np.flatnonzero(~used)
     for _ in range(_ROUNDS):
         askers = clusters.take(asking)

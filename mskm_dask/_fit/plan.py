@@ -88,7 +88,7 @@ class Plan:
         return size if 2 * size < self.n_rows else self.n_rows
 
     def effort(self, k: int) -> bulk.Effort:
-        """For a search in bulk. It takes more steps where they are cheap, and adds fewer centres where they are large."""
+        """For a search in bulk. It takes more steps if they are cheap, and adds fewer centres if they are large."""
         effort, steps = bulk.EFFORTS[self.settings.effort], self.settings.search.n_steps
         more = int(min(8 * effort.cheap / (self._held_rows(k) * bulk.row_work(self.n_features)), 8))
         return dataclasses.replace(

@@ -6,7 +6,6 @@ import functools
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -26,6 +25,7 @@ from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._store.checkpoint import Checkpoint
+from mskm_dask._store.place import Place
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.scaling import Scaling
@@ -80,7 +80,7 @@ class Fit:
         source = self.data.source
         return self.settings.identity(self.scan.checksum, source.n_rows, source.n_features, source.result_dtype.name)
 
-    def run(self, checkpoint: Path | None = None) -> list[Model]:
+    def run(self, checkpoint: Place | None = None) -> list[Model]:
         """The best model for each k."""
         settings = self.settings
         n_init = settings.n_init if self.init is None else 1

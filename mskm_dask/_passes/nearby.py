@@ -1,7 +1,6 @@
 """An index of centres, for rows to find those nearby. `_kernels/nearby.py` explains its use."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -84,7 +83,8 @@ class Nearby:
         if barred is not None:
             terms = terms.copy()
             terms[kernels.NORM, barred[terms[kernels.CENTER].astype(int)]] = np.inf
-        index: Any = (*self._guides, self._starts, self._panels, terms, self._probes, self.curvature)
+        index = (*self._guides, self._starts, self._panels, terms, self._probes, self.curvature)
         for at in tile_spans(*rows.shape):
-            kernels.find_rivals(*self._scored(rows[at]), weights[at], own[at], *index, rivals[at], prices[at])
+            values, scales, norms = self._scored(rows[at])
+            kernels.find_rivals(values, scales, norms, weights[at], own[at], *index, rivals[at], prices[at])
         return rivals, prices

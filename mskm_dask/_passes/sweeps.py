@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,9 +55,15 @@ class Sweep:
             for at in tile_spans(len(taken), width):
                 picks, positions = taken[at], chunk.positions(taken[at])
                 rows, weights, own = self.frame(chunk.rows, picks), mass[picks], labels[picks]
-                rivals, distances = nearby.rivals(rows, weights, own), np.empty(len(rows))
-                clusters: Any = (self.planes, self.cuts, nearby.lightness, nearby.curvature)
-                kernels.move_rows(rows, weights, positions, self.key, *rivals, *clusters, shifts, own, distances, sums)
+                distances = np.empty(len(rows))
+                clusters = (
+                    *nearby.rivals(rows, weights, own),
+                    self.planes,
+                    self.cuts,
+                    nearby.lightness,
+                    nearby.curvature,
+                )
+                kernels.move_rows(rows, weights, positions, self.key, *clusters, shifts, own, distances, sums)
                 halves[chunk.start][picks] = own
                 if len(dear := np.flatnonzero(weights * distances > self.far_cost)):
                     found = (-(weights * distances)[dear], own[dear], positions[dear], weights[dear])

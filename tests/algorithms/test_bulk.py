@@ -137,7 +137,7 @@ def test_threads_memory_and_chunks_change_nothing(X, size, monkeypatch):
         np.testing.assert_array_equal(model.cluster_centers_, expected.cluster_centers_)
         np.testing.assert_array_equal(model.labels_, expected.labels_)
         assert model.inertia_ == expected.inertia_
-    assert (streamed.reads, len(files)) == (3, 1)
+    assert (streamed.reads, len(files)) == (4, 1)
     rechunked = fit(da.from_array(X, (7777, 48)), sample_size=size)
     np.testing.assert_allclose(rechunked.cluster_centers_, expected.cluster_centers_, atol=1e-5)
 

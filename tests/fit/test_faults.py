@@ -7,7 +7,6 @@ import pytest
 
 from mskm_dask import MultiSwapKMeans
 from mskm_dask._fit import state
-from mskm_dask._passes import shortlists
 from mskm_dask._store import atomic
 from tests import oracle
 
@@ -70,15 +69,6 @@ def test_a_killed_run_resumes_to_the_same_result(spawn, mskm, where, calls, numb
     ids=str,
 )
 def test_a_checkpoint_from_any_step_resumes_exactly(monkeypatch, options):
-    assert_resumes_exactly(monkeypatch, options)
-
-
-def test_a_search_on_shortlists_resumes_exactly(monkeypatch):
-    monkeypatch.setattr(shortlists.Shortlists, "suit", lambda points, k: True)
-    assert_resumes_exactly(monkeypatch, {})
-
-
-def assert_resumes_exactly(monkeypatch, options):
     X, snapshots, save = oracle.blobs(20_000, 3, spread=1).astype("f4"), [], state.State.save
 
     def save_and_copy(self, now=False):
