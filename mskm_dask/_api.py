@@ -15,7 +15,7 @@ from mskm_dask._fit.publish import Output, write_runs
 from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
 from mskm_dask._kernels.jit import cache_is_cold
-from mskm_dask._passes.assignment import assign, label_columns
+from mskm_dask._passes.assignment import assign, lazily_placed
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
@@ -24,7 +24,7 @@ from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._read.tables.lines import marked_encoding
-from mskm_dask._store import atomic, checkpoint, checksums, export, label_store, outputs, row_store, run_folder
+from mskm_dask._store import atomic, by_cluster, checkpoint, checksums, export, label_store, outputs, row_store, run_folder
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.place import Place, is_url, redacted
 from mskm_dask._types.model import Model, Stage
@@ -57,6 +57,7 @@ __all__ = [
     "Track",
     "assign",
     "atomic",
+    "by_cluster",
     "cache_is_cold",
     "cache_root",
     "check_format_version",
@@ -73,8 +74,8 @@ __all__ = [
     "finish_store",
     "is_url",
     "kmeans_plusplus",
-    "label_columns",
     "label_store",
+    "lazily_placed",
     "lloyd",
     "marked_encoding",
     "nearest_hint",

@@ -50,13 +50,15 @@ def seed_from(random_state: Any) -> int:
     return whole("random_state", random_state, 0)
 
 
-def centers_from(name: str, value: Any, n_features: int) -> Array:
+def centers_from(name: str, value: Any, n_features: int | None) -> Array:
     """A copy, in float32 if it came so and else in float64."""
     try:
         centers = np.array(value, np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if centers.ndim != 2 or not len(centers) or centers.shape[1] != n_features:
+    if n_features is None and (centers.ndim != 2 or not centers.size):
+        raise InputError(f"{name} has the shape {centers.shape}: expected (clusters, features).")
+    if n_features and (centers.ndim != 2 or not len(centers) or centers.shape[1] != n_features):
         raise InputError(
             f"{name} has the shape {centers.shape}, but the data has {n_features} features: expected (k, {n_features})."
         )

@@ -26,7 +26,7 @@ from mskm_dask._read.opening import open_for_caller
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store import outputs
 from mskm_dask._store.place import Place
-from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.model import ByRow, Model, Stage
 from mskm_dask._types.source import RowNames
 
 _NO_LABELS = "This model came from a pickle, which leaves out labels_ if the data is large or can no longer be read."
@@ -164,15 +164,15 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         from mskm_dask._store.run_folder import check_replaceable
 
         check_is_fitted(self)
-        if self._labels is None:
+        if self._by_row is None:
             raise InputError(f"{_NO_LABELS} A run folder needs them, so call save before pickling.")
         place = Place.of(run_folder, storage_options)
-        details = {"lazy_labels": not isinstance(self._labels, np.ndarray)}
+        details = {"lazy_labels": not isinstance(self._by_row.labels, np.ndarray)}
         with blocking_allowed(), outputs.exclusive(place):
             check_replaceable(place, overwrite=overwrite)
             with outputs.new_folder(place) as folder:
                 runs = [Output(folder, self._model, details)]
-                write_runs(runs, self._labels[:, None], self._row_names, report=report)
+                write_runs(runs, [self._by_row], self._row_names, report=report)
                 check_replaceable(place, overwrite=overwrite)  # the labels may have taken hours
 
     def _run(self, X: Any, ks: list[Any], sample_weight: Any) -> tuple[Fit, list[Model]]:
@@ -187,12 +187,13 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _adopt_fit(self, fit: Fit, model: Model) -> Self:
         if message := empty_cluster_warning(model):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return self._adopt(model, fit.labels(model), fit.data.source.row_names)
+        return self._adopt(model, fit.by_row(model), fit.data.source.row_names)
 
-    def _adopt(self, model: Model, labels: Any, names: RowNames) -> Self:
-        self._fitted, self._labels, self._row_names = model, labels, names
+    def _adopt(self, model: Model, by_row: ByRow, names: RowNames) -> Self:
+        self._fitted, self._row_names = model, names
+        self._by_row: ByRow | None = by_row
         self.cluster_centers_ = model.scaling.undo(model.centers).copy()
-        self.labels_ = names.arrange(labels, "labels")
+        self.labels_ = names.arrange(by_row.labels, "labels")
         self.inertia_, self.n_iter_, self.n_omitted_ = model.cost, model.n_iter, model.n_omitted
         self._n_features_out, self.n_features_in_ = model.centers.shape
         if model.feature_names:
@@ -221,11 +222,12 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         state = dict(super().__getstate__())
         if "_fitted" in state:
             state["_fitted"] = dataclasses.replace(self._fitted, preview=None)
-            if isinstance(self._labels, da.Array):
-                labels, names = detached(self._labels, self._row_names, *self._fitted.centers.shape)
-                state |= {"_labels": labels, "_row_names": names, "labels_": names.arrange(labels, "labels")}
-                if labels is None:
-                    del state["labels_"]
+            if self._by_row and isinstance(self._by_row.labels, da.Array):
+                by_row, names = detached(self._by_row, self._row_names, *self._fitted.centers.shape)
+                state |= {"_by_row": by_row, "_row_names": names}
+                del state["labels_"]
+                if by_row:
+                    state["labels_"] = names.arrange(by_row.labels, "labels")
         return state
 
     def __getattr__(self, name: str) -> Any:
@@ -241,8 +243,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Lazy labels are shared, since their graph may hold the data."""
-        lazy = not isinstance(getattr(self, "_labels", None), np.ndarray)
-        shared = ("_labels", "labels_", "_row_names") if lazy else ()
+        lazy = not isinstance((getattr(self, "_by_row", None) or [None])[0], np.ndarray)
+        shared = ("_by_row", "labels_", "_row_names") if lazy else ()
         memo[id(self)] = twin = copy.copy(self)
         twin.__dict__ |= {key: copy.deepcopy(value, memo) for key, value in vars(self).items() if key not in shared}
         return twin
@@ -260,7 +262,7 @@ def load(run_folder: str | os.PathLike[str], *, storage_options: Mapping[str, An
     from mskm_dask._store.run_folder import read_run
 
     with blocking_allowed():
-        model, labels, names, summary = read_run(Place.of(run_folder, storage_options))
+        model, by_row, names, summary = read_run(Place.of(run_folder, storage_options))
     if not summary.get("lazy_labels", True):
-        labels = labels.compute(scheduler="threads")  # workers may not see the folder
-    return MultiSwapKMeans(**model.parameters)._adopt(model, labels, names)
+        by_row = ByRow(*da.compute(*by_row, scheduler="threads"))  # workers may not see the folder
+    return MultiSwapKMeans(**model.parameters)._adopt(model, by_row, names)

@@ -34,6 +34,10 @@ def _reading(parser: Parser, *, omits: bool = True) -> None:
     _common(parser)
 
 
+def _distances(parser: Parser) -> None:
+    parser.add_argument("--distances", action="store_true", help="also write each row's distance to its centre")
+
+
 def _download(parser: Parser) -> None:
     parser.add_argument("--download", action="store_true", help="fetch the missing files of a named data set")
 
@@ -66,12 +70,16 @@ def _predict(parser: Parser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("input", nargs="+", metavar="NEW_DATA")
     parser.add_argument("-o", "--output", required=True, help="a .csv or .parquet file, or else a zarr store")
+    _distances(parser)
     _reading(parser)
 
 
 def _export(parser: Parser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("-o", "--labels", metavar="FILE", help="a .csv or .parquet file for the labels")
+    _distances(parser)
+    help_text = "make --labels a folder of Parquet files, label=0/ and so on, each sorted by distance"
+    parser.add_argument("--by-cluster", action="store_true", help=help_text)
     parser.add_argument("--centers", metavar="FILE", help="a .csv or .parquet file for the centres")
     _storage(parser)
     _common(parser, settable=False)
@@ -99,7 +107,7 @@ def _experiment(parser: Parser) -> None:
 COMMANDS: dict[str, tuple[str, Callable[[Parser], None], str]] = {
     "cluster": ("cluster", _cluster, "Cluster data, and write a run folder."),
     "predict": ("predict", _predict, "Label new data with the scaling and centres of a run."),
-    "export": ("export_run", _export, "Write the labels or centres of a run as CSV or Parquet."),
+    "export": ("export_run", _export, "Write the labels, distances or centres of a run as CSV or Parquet."),
     "ingest": ("ingest", _ingest, "Convert data to a zarr store."),
     "init": ("init", _init, "Write a copy of a shipped config."),
     "experiment": ("experiment", _experiment, "Reproduce experiments of the paper."),

@@ -191,5 +191,5 @@ def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_i
         export.write_records(folder / "sweep.csv", sweep["table"])
         runs = [Output(folder / f"k-{len(model.centers)}", model, details) for model in models]
         runs.append(Output(folder, models[fit.settings.ks.index(sweep["suggested_k"])], details | {"sweep": sweep}))
-    labels = fit.label_columns([run.model for run in runs])
-    write_runs(runs, labels, source.row_names, report=config.report, exports=config.export)
+    by_row = fit.pending([run.model for run in runs])
+    write_runs(runs, by_row, source.row_names, report=config.report, exports=config.export)

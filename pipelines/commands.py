@@ -1,6 +1,7 @@
 """What each command does with its arguments."""
 
 import contextlib
+import dataclasses
 import json
 import shlex
 import shutil
@@ -14,10 +15,11 @@ import xarray as xr
 from mskm_dask._api import (
     InputError,
     Place,
+    by_cluster,
     export,
     is_url,
-    label_columns,
     label_store,
+    lazily_placed,
     nearest_hint,
     outputs,
     points_for,
@@ -157,32 +159,50 @@ def predict(arguments: Namespace) -> None:
         _check_output(output, arguments.overwrite, None if is_table else _LABELS_KEY)
         stack.enter_context(terminal.reporting())
         stack.enter_context(compute.scheduler(config.compute))
-        points = points_for(
-            model, config.data.source, config.data.read_options(), omit=config.data.nan_policy == "omit"
-        )
+        options = dataclasses.replace(config.data.read_options(), fitted_dim=model.feature_dim)
+        points = points_for(model, config.data.source, options, omit=config.data.nan_policy == "omit")
         terminal.describe_source(points.source)
         if config.data.id_column is not None and points.source.ids is None:
             terminal.warn(f"There is no id column {config.data.id_column!r}, so rows are numbered instead.")
-        labels, names = label_columns(points, [model.centers]), points.source.row_names
+        (by_row,), names = lazily_placed(points, [model.centers], at_once=True), points.source.row_names
         if is_table:
-            _write_table(output, export.label_tables(labels[:, 0], names), arguments.overwrite)
+            _write_table(output, export.label_tables(by_row, names, distances=arguments.distances), arguments.overwrite)
             return
         with outputs.new_folder(output) as store:
-            label_store.write_labels([store], labels, [len(model.centers)], names)
+            by_row = by_row if arguments.distances else by_row._replace(distances=None)
+            label_store.write_labels([store], [by_row], [len(model.centers)], names)
             label_store.finish_store(store, xr.Dataset(attrs={_LABELS_KEY: _LABELS_VERSION}))
     say(f"Wrote {output}")
+
+
+def _check_by_cluster(output: Place, overwrite: bool) -> None:
+    if output.is_file() or output.suffix == ".csv":
+        raise InputError(f"{output} names a file, and --by-cluster writes a folder of Parquet. Choose another output.")
+    if not (overwrite and by_cluster.is_own(output)) and outputs.content(output):
+        advice = "Replace it with --overwrite." if by_cluster.is_own(output) else "It is not an export, so it stays."
+        raise InputError(f"{output} exists. {advice}")
 
 
 def export_run(arguments: Namespace) -> None:
     if not (arguments.labels or arguments.centers):
         raise InputError("Name a file with --labels or --centers, or both.")
-    model, labels, names, _ = run_folder.read_run(_place(arguments.run, arguments))
-    for path, tables in (
-        (arguments.labels, export.label_tables(labels, names)),
-        (arguments.centers, [export.center_table(model)]),
-    ):
-        if path:
-            _write_table(_place(path, arguments), tables, arguments.overwrite)
+    distances = "--by-cluster" if arguments.by_cluster else "--distances" * arguments.distances
+    if distances and not arguments.labels:
+        raise InputError(f"{distances} needs an output for the rows: name it with -o.")
+    model, by_row, names, _ = run_folder.read_run(run := _place(arguments.run, arguments))
+    if distances and by_row.distances is None:
+        raise InputError(f"{run} cannot be exported with {distances}. {run_folder.NO_DISTANCES}")
+    tables = export.label_tables(by_row, names, distances=bool(distances))
+    if arguments.by_cluster:
+        _check_by_cluster(output := _place(arguments.labels, arguments), arguments.overwrite)
+        with outputs.exclusive(output), outputs.new_folder_on_disk(output) as folder:
+            by_cluster.write(folder, tables, by_row)
+            _check_by_cluster(output, arguments.overwrite)  # another command may have written it meanwhile
+        say(f"Wrote {output}")
+    elif arguments.labels:
+        _write_table(_place(arguments.labels, arguments), tables, arguments.overwrite)
+    if arguments.centers:
+        _write_table(_place(arguments.centers, arguments), [export.center_table(model)], arguments.overwrite)
 
 
 def ingest(arguments: Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Lazy labels without the graph that leads to the data, for a pickle."""
+"""Lazy labels and distances without the graph that leads to the data, for a pickle."""
 
 import dataclasses
 
@@ -6,21 +6,25 @@ import dask.array as da
 import numpy as np
 
 from mskm_dask._passes.scheduler import blocking_allowed
+from mskm_dask._types.model import ByRow
 from mskm_dask._types.source import RowNames
 
-_MOST_ROWS, _MOST_VALUES = 2**20, 2**26  # a pass of about a second, and a pickle of a few megabytes
+_MOST_ROWS, _MOST_VALUES = 2**20, 2**26  # a pass of about a second, and a pickle of some megabytes
 
 
-def detached(labels: da.Array, names: RowNames, k: int, n_features: int) -> tuple[da.Array | None, RowNames]:
-    """The labels as values in the same chunks; or None, if they would take long or cannot be had any more."""
+def detached(by_row: ByRow, names: RowNames, k: int, n_features: int) -> tuple[ByRow | None, RowNames]:
+    """As values in the same chunks; or None, if they would take long or cannot be had any more."""
+    labels = by_row.labels
     if labels.size > _MOST_ROWS or labels.size * n_features > _MOST_VALUES:
         return None, RowNames()
     try:
         with blocking_allowed():
-            values = labels.compute().astype(np.min_scalar_type(-k))
+            values, distances = da.compute(*by_row)
             ids = None if names.ids is None else np.asarray(names.ids[:])
             if grid := names.grid:
                 grid = dataclasses.replace(grid, coords=grid.coords.to_dataset().compute().coords)
     except Exception:  # whatever became of the source, the model is still good
         return None, RowNames()
-    return da.from_array(values, labels.chunks).astype(labels.dtype), dataclasses.replace(names, ids=ids, grid=grid)
+    labels = da.from_array(values.astype(np.min_scalar_type(-k)), labels.chunks).astype(labels.dtype)
+    distances = None if distances is None else da.from_array(distances, labels.chunks, name=False)
+    return ByRow(labels, distances), dataclasses.replace(names, ids=ids, grid=grid)

@@ -35,8 +35,8 @@ class Parameter:
             return check.not_negative(name, value)
         if self.kind is None:
             return check.one_of(name, value, self.words)
-        if self.kind is np.ndarray and (isinstance(value, str) or callable(value)):
-            return check.one_of(f"{name}, unless it is an array,", value, self.words)
+        if self.kind is np.ndarray and isinstance(value, str):
+            return check.one_of(f"{name}, unless it is an array or a function,", value, self.words)
         return value  # names and arrays are checked against the data
 
 

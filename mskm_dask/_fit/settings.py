@@ -13,13 +13,17 @@ from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
+from mskm_dask._passes.draws import subkey
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 
 MAX_CHOICES = 200
+_RANDOM_STARTS = 10
 
 
 def _plain(value: Any) -> Any:
+    if callable(value):
+        return "a function"
     return np.asarray(value).tolist() if isinstance(value, np.generic) or np.ndim(value) else value
 
 
@@ -55,6 +59,9 @@ class Settings:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
         values = {name: PARAMETERS[name].checked(name, value) for name, value in given.items()}
+        unguided = callable(init := values["init"]) or (isinstance(init, str) and init == "random")
+        if isinstance(given["n_init"], str) and unguided and values["method"] == "none":
+            values["n_init"] = _RANDOM_STARTS  # as in scikit-learn; a search does more than restarts would
         settings = cls(ks=tuple(ks), seed=seed, given={name: _plain(value) for name, value in given.items()}, **values)
         settings.search.refuse_if_too_large(ks[-1])
         if isinstance(settings.sample_size, int):
@@ -69,12 +76,20 @@ class Settings:
     def omit(self) -> bool:
         return self.nan_policy == "omit"
 
-    def start_centers(self, n_features: int) -> Array | None:
-        if isinstance(self.init, str):
-            return None
-        centers = check.centers_from("init", self.init, n_features)
-        if self.ks != (len(centers),):
-            raise InputError(f"The shape of init, {centers.shape}, does not match n_clusters={self.ks[-1]}.")
+    @property
+    def starts(self) -> list[tuple[int, int]]:
+        """The k and the key of each."""
+        n_init = self.n_init if isinstance(self.init, str) or callable(self.init) else 1
+        return [(k, subkey(self.seed, k, i)) for k in self.ks for i in range(n_init)]
+
+    def start_centers(self, value: Any, n_features: int, k: int | None = None) -> Array:
+        """Checked, for one k or for all."""
+        centers = check.centers_from("init", value.toarray() if hasattr(value, "toarray") else value, None)
+        wrong = f"init: The shape of the initial centers {centers.shape} does not match the number of"
+        if centers.shape[1] != n_features:
+            raise InputError(f"{wrong} features of the data, {n_features}.")
+        if others := {k or each for each in self.ks} - {len(centers)}:
+            raise InputError(f"{wrong} clusters, n_clusters={max(others)}.")
         return centers
 
     def identity(self, *data: object) -> str:

@@ -3,10 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -16,24 +16,24 @@ from mskm_dask._algorithms import bulk, seeding
 from mskm_dask._algorithms.lloyd import lloyd_together
 from mskm_dask._algorithms.sample import Sample
 from mskm_dask._algorithms.track import Track
+from mskm_dask._fit.given import given_centers
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.samples import Samples
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
-from mskm_dask._passes.assignment import Clusters, assign, label_columns, labels
+from mskm_dask._passes.assignment import Clusters, as_distances, assign, lazily_placed, placed
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._store.place import Place
-from mskm_dask._types import Array
-from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.model import ByRow, Model, Preview, Stage
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
 
 _TIME_SHARES = {"search": 0.6, "lloyd": 1.0}  # of max_time; the refining stages may run up to 0.85
 _PREVIEW_VALUES = 2**20
-_KEPT_LABELS = 2**24  # up to so many are kept from the last pass, where another would be dear
+_KEPT_LABELS = 2**24  # up to so many, with their distances, are kept from the last pass, where another would be dear
 
 
 class Observer:
@@ -49,18 +49,24 @@ class Observer:
 class Fit:
     """One or more values of k, each from `n_init` starts, sharing the scan, the sample and Lloyd's passes."""
 
-    def __init__(self, source: Source, settings: Settings, observer: Observer, *, fingerprint: bool) -> None:
-        """Runs the first stage, after which `identity` tells these data and settings from all others."""
+    def __init__(
+        self, source: Source, settings: Settings, observer: Observer, *, fingerprint: bool, scaling: Scaling | None = None
+    ) -> None:
+        """Runs the first stage, after which `identity` tells these data and settings from all others.
+
+        A `scaling` takes the place of the one that the settings would find.
+        """
         self.settings, self.observer, self.began = settings, observer, time.monotonic()
         check.enough_rows(settings.ks[-1], source.n_rows, source.name)
-        self.init = settings.start_centers(source.n_features)
+        if not (isinstance(settings.init, str) or callable(settings.init)):
+            settings.start_centers(settings.init, source.n_features)  # a wrong shape need not wait for a pass
         unscaled = Scaling.identity(source.n_features, settings.metric if settings.scaling == "none" else "euclidean")
-        self.data = SourcePoints(source, omit=settings.omit, scaling=unscaled)
+        self.data = SourcePoints(source, omit=settings.omit, scaling=scaling or unscaled)
         self.shared: list[Stage] = []
-        self._labels: dict[int, Array] = {}  # by k, where the last pass brought them
+        self._by_row: dict[int, ByRow] = {}  # by k, where a pass has brought them
         size = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize).pilot_rows
         with self._stage("scale", self.shared):
-            if unscaled.metric != settings.metric:  # only the scaling tells which rows have no direction
+            if self.data.scaling.metric != settings.metric:  # only the scaling tells which rows have no direction
                 scaling = scan(self.data).scaling(settings.scaling, settings.metric)
                 self.data = SourcePoints(source, omit=settings.omit, scaling=scaling)
                 self.data.passes = 1
@@ -70,25 +76,24 @@ class Fit:
             )
         check.enough_rows(settings.ks[-1], self.scan.n_rows, source.name)
         self.pilot = Sample.first(self.scan.sample, size)
-        if not self.data.scaling.unit:
+        if scaling is None and not self.data.scaling.unit:
             self.data.rescale(self.scan.scaling(settings.scaling))
         self.scaling = self.data.scaling
         self.plan = Plan(settings, self.scan.n_rows, source.n_features, source.dtype.itemsize)
+        self.inits = given_centers(self.data, settings)
 
     @property
     def identity(self) -> str:
         source = self.data.source
-        return self.settings.identity(self.scan.checksum, source.n_rows, source.n_features, source.result_dtype.name)
+        data = [self.scan.checksum, source.n_rows, source.n_features, source.result_dtype.name]
+        if callable(self.settings.init):  # a function is known by what it gave
+            data += [hashlib.sha256(centers.tobytes()).hexdigest() for centers in self.inits.values()]
+        return self.settings.identity(*data)
 
     def run(self, checkpoint: Place | None = None) -> list[Model]:
         """The best model for each k."""
         settings = self.settings
-        n_init = settings.n_init if self.init is None else 1
-        starts = [
-            Start(k, subkey(settings.seed, k, i), given=self.init is not None)
-            for k in settings.ks
-            for i in range(n_init)
-        ]
+        starts = [Start(k, key, given=bool(self.inits)) for k, key in settings.starts]
         self.state = State(starts, Checkpoint(checkpoint, self.identity) if checkpoint else None)
         with self._stage("sample", self.shared) if self.plan.samples else contextlib.nullcontext():
             self.samples = Samples(self.data, self.plan, self.scan, self.pilot)
@@ -104,21 +109,21 @@ class Fit:
             for k in settings.ks
         ]
 
-    def labels(self, model: Model) -> Any:
-        """In the input's own kind: NumPy, or a lazy Dask array."""
-        if (kept := self._labels.get(len(model.centers))) is None:
-            return labels(self.data, model.centers)
+    def by_row(self, model: Model) -> ByRow:
+        """In the input's own kind: NumPy, or lazy Dask arrays."""
+        if (kept := self._by_row.get(len(model.centers))) is None:
+            return lazily_placed(self.data, [model.centers], at_once=False)[0]
         return self._lazy(kept, self.data.source.row_chunks) if self.data.source.lazy else kept
 
-    def label_columns(self, models: list[Model]) -> Any:
-        """A Dask array with a column for each model, to be computed at once."""
-        if self._labels:
-            return da.stack([self._lazy(self._labels[len(model.centers)]) for model in models], axis=1).rechunk({1: -1})
-        return label_columns(self.data, [model.centers for model in models])
+    def pending(self, models: list[Model]) -> list[ByRow]:
+        """Dask arrays for each model, to be computed at once and together."""
+        if self._by_row:
+            return [self._lazy(self._by_row[len(model.centers)]) for model in models]
+        return lazily_placed(self.data, [model.centers for model in models], at_once=True)
 
-    def _lazy(self, values: Array, lengths: tuple[int, ...] | None = None) -> Any:
+    def _lazy(self, kept: ByRow, lengths: tuple[int, ...] | None = None) -> ByRow:
         lengths = lengths or tuple(stop - start for start, stop in self.data.blocks.spans)
-        return da.from_array(values, (lengths,), name=False)
+        return ByRow(*(da.from_array(values, (lengths,), name=False) for values in kept))
 
     @contextlib.contextmanager
     def _stage(self, name: str, records: list[Stage]) -> Iterator[Stage]:
@@ -143,7 +148,7 @@ class Fit:
     def _take_over(self, start: Start) -> None:
         """0.2.0 had no search in bulk. Its centres start one, unless it had got as far as Lloyd."""
         if start.given is None and self.plan.in_bulk(start.k):
-            start.given = start.track is not None or self.init is not None
+            start.given = start.track is not None or bool(self.inits)
             if start.track and f"refine-{len(self.plan.levels) - 1}" not in start.stages:
                 start.stages, start.track = {"seed": start.stages["seed"]}, Track(start.track.centers)
 
@@ -169,8 +174,8 @@ class Fit:
 
     def _seed(self, points: Points, start: Start) -> Track:
         k, key = start.k, subkey(start.key, "seed")
-        if self.init is not None:
-            centers = self.scaling.apply(check.directions("init", self.init, self.scaling))
+        if self.inits:
+            centers = self.scaling.apply(check.directions("init", self.inits[start.key], self.scaling))
         elif self.settings.init == "random":
             centers = seeding.random_rows(self.data if self.plan.in_bulk(k) else points, k, key)[0]
         elif self.plan.in_bulk(k):
@@ -207,8 +212,15 @@ class Fit:
     def _model(self, start: Start, clusters: Clusters) -> Model:
         source, track = self.data.source, start.track
         assert track
-        if clusters.labels is not None:
-            self._labels[start.k] = clusters.labels
+        exemplars, dtype = clusters.exemplars, source.result_dtype
+        if clusters.squares is not None:
+            self._by_row[start.k] = ByRow(clusters.labels, as_distances(clusters.squares, self.scaling, dtype))
+        elif exemplars is None:  # the rows are in memory
+            self._by_row[start.k], exemplars = placed(self.samples.all_rows, track.centers, dtype)
+        parameters = self.settings.given | {"n_clusters": start.k, "random_state": self.settings.seed}
+        if callable(self.settings.init):
+            parameters |= {"init": self.inits[start.key].tolist(), "n_init": 1}
+        shown = self.pilot.drawn.take(slice(min(2000, _PREVIEW_VALUES // source.n_features)))
         return Model(
             centers=track.centers,
             scaling=self.scaling,
@@ -220,9 +232,12 @@ class Fit:
             n_omitted=source.n_rows - self.scan.n_rows,
             feature_names=source.feature_names,
             stages=[*self.shared, *start.stages.values()],
-            parameters=self.settings.given | {"n_clusters": start.k, "random_state": self.settings.seed},
+            parameters=parameters,
             resumed=self.state.resumed,
-            preview=self.scaling.apply(self.pilot.drawn.rows[: min(2000, _PREVIEW_VALUES // source.n_features)]),
+            preview=Preview(shown.rows.copy(), shown.positions.copy()),
+            exemplars=exemplars,
+            sparse=hasattr(source.rows, "toarray"),
+            feature_dim=source.feature_dim,
         )
 
 
@@ -231,7 +246,7 @@ def empty_cluster_warning(model: Model) -> str | None:
     if found == len(model.centers):
         return None
     cause = (
-        "The data has only that many distinct rows."
+        "Possibly due to duplicate points in X. It has only that many distinct rows."
         if model.cost == 0
         else "Lloyd stopped before it filled the others."
     )

@@ -29,7 +29,8 @@ class State:
         self.resumed = stored is not None
         if stored is not None:
             state, arrays = stored
-            for i, (start, saved) in enumerate(zip(starts, state["starts"], strict=True)):
+            every = len(starts) // len(state["starts"])  # in 0.2.0, n_init="auto" was always one start
+            for i, (start, saved) in enumerate(zip(starts[::every], state["starts"], strict=True)):
                 start.stages = {stage["name"]: Stage(**stage) for stage in saved["stages"]}
                 start.given = saved.get("given")
                 if f"centers_{i}" in arrays:

@@ -162,9 +162,10 @@ def _add_octet(x: Any, line: int, j: int, weight: Any, squares: Any, lines: Arra
 
 @inline
 def _add_rows(
-    rows: Array, affine: Array, first: int, count: int, nearest: Array, mass: Array, lines: Array, distances: Array
+    rows: Array, affine: Array, first: int, count: int, nearest: Array, mass: Array, lines: Array, outputs: Any
 ) -> None:
     """Add a tile's rows to the lines of their centres."""
+    totals, distances = outputs
     d, width = rows.shape[1], affine.shape[1]
     last, zero = width - 8, like(load8(affine, 0), 0)
     offset, factor = load8(affine, last), load8(affine, width + last)
@@ -182,7 +183,7 @@ def _add_rows(
         line += 2 * width
         if len(distances):
             distances[np.uint64(first + r)] = total(squares)
-        else:
+        if len(totals):
             store(lines, line, fma(squares, weight, load8(lines, line)))
             lines[np.uint64(line + 8)] += mass[r]
 
@@ -191,7 +192,7 @@ def _add_rows(
 def assign(
     rows: Array, weights: Array, affine: Array, centers: Array, totals: Array, labels: Array, distances: Array
 ) -> None:
-    """Assign rows to centres. Empty `weights` mean ones. `labels` may be empty, and one of `totals` and `distances` is.
+    """Assign rows to centres. Empty `weights` mean ones. Any of `totals`, `labels` and `distances` may be empty.
 
     A centre's line of `totals` gets the weighted sum of its rows' differences from it, then WEIGHT and COST.
     """
@@ -222,7 +223,7 @@ def assign(
             mass[r] = weights[np.uint64(first + r)]
         for r in range(count if len(labels) else 0):
             labels[np.uint64(first + r)] = nearest[r]
-        _add_rows(rows, affine, first, count, nearest, mass, lines, distances)
+        _add_rows(rows, affine, first, count, nearest, mass, lines, (totals, distances))
     for c in range(len(totals)):
         for j in range(width):
             totals[c, j] += lines[c * stride + width + j]

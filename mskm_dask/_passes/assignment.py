@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 
 from mskm_dask._kernels import nearest as kernels
 from mskm_dask._kernels.screen import UNSURE, add_labelled
 from mskm_dask._kernels.tiles import all_distances
 from mskm_dask._passes.chunk import Chunk, frozen
+from mskm_dask._passes.exemplars import Exemplars
 from mskm_dask._passes.lens import Lens, Tile
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.screen import Screen
 from mskm_dask._types import Array
+from mskm_dask._types.model import ByRow
 from mskm_dask._types.scaling import Scaling
 
 _NO_TOTALS, _NO_LABELS, _NO_DISTANCES = np.empty((0, 0)), np.empty(0, np.int32), np.empty(0)
@@ -22,13 +25,15 @@ _HALVED = 2**22  # from so many values on, the pull of narrow rows is in float32
 
 
 class Clusters(NamedTuple):
-    """Totals by centre. `pull` is the weighted sum of its rows' differences from it. `labels` come on request."""
+    """Totals by centre. `pull` is the weighted sum of its rows' differences from it. The rest comes on request."""
 
     pull: Array
     weights: Array
     costs: Array
     cost: float
     labels: Array | None = None
+    squares: Array | None = None
+    exemplars: Array | None = None
 
 
 class _Totals(NamedTuple):
@@ -36,7 +41,8 @@ class _Totals(NamedTuple):
 
     pull: Array | None  # if None, `sums` starts with it
     sums: Array
-    labels: list[Array]
+    by_row: list[tuple[Array, Array]]  # labels and squared distances
+    exemplars: Exemplars | None
 
 
 def _label_plainly(tile: Tile, centers: Array, labels: Array, distances: Array) -> None:
@@ -71,45 +77,55 @@ def nearest_of(rows: Array, centers: Array) -> Array:
     return nearest(Chunk(rows), Lens(Scaling.identity(rows.shape[1])), centers)[0]
 
 
-def _chunk_totals(chunk: Chunk, lens: Lens, centers: Array, labelled: bool) -> _Totals:
-    centers = lens.centers(centers)
+def _chunk_totals(chunk: Chunk, lens: Lens, centers: Array, labelled: bool, noted: bool) -> _Totals:
+    centers, pull = lens.centers(centers), None
     k, width = centers.shape
     if Screen.suits(k, chunk.rows.shape[1]):
         pull = np.zeros(centers.shape, np.float32 if centers.size >= _HALVED and chunk.rows.itemsize < 8 else float)
-        labels, distances = _nearest(chunk, lens, centers, pull)
-        sums = np.stack([np.bincount(labels, values, k) for values in (chunk.mass(), chunk.mass() * distances)], 1)
-        return _Totals(pull, sums, [chunk.spread(labels, -1)] if labelled else [])
-    sums, labels = np.zeros((k, width + 2)), np.empty(len(chunk.rows), np.int32) if labelled else _NO_LABELS
-    for tile in lens.tiles(chunk):
-        kernels.assign(tile.rows, tile.weights, tile.affine, centers, sums, labels[tile.at], _NO_DISTANCES)
-    return _Totals(None, sums, [chunk.spread(labels, -1)] if labelled else [])
+        labels, squares = _nearest(chunk, lens, centers, pull)
+        sums = np.stack([np.bincount(labels, values, k) for values in (chunk.mass(), chunk.mass() * squares)], 1)
+    else:
+        sums, labels, squares = np.zeros((k, width + 2)), _NO_LABELS, _NO_DISTANCES
+        if noted:
+            labels, squares = np.empty(len(chunk.rows), np.int32), np.empty(len(chunk.rows))
+        for tile in lens.tiles(chunk):
+            kernels.assign(tile.rows, tile.weights, tile.affine, centers, sums, labels[tile.at], squares[tile.at])
+    by_row = [(chunk.spread(labels, -1), chunk.spread(squares, np.nan))] if labelled else []
+    return _Totals(pull, sums, by_row, Exemplars.of(chunk, k, labels, squares) if noted else None)
 
 
-def _totals(solutions: list[Array], labelled: bool, chunk: Chunk, lens: Lens) -> list[_Totals]:
-    return [_chunk_totals(chunk, lens, centers, labelled) for centers in solutions]
+def _totals(solutions: list[Array], labelled: bool, noted: bool, chunk: Chunk, lens: Lens) -> list[_Totals]:
+    return [_chunk_totals(chunk, lens, centers, labelled, noted) for centers in solutions]
 
 
 def _add(a: _Totals, b: _Totals) -> _Totals:
-    return _Totals(None if a.pull is None else a.pull + b.pull, a.sums + b.sums, a.labels + b.labels)
+    exemplars = a.exemplars and b.exemplars and a.exemplars.then(b.exemplars)
+    return _Totals(None if a.pull is None else a.pull + b.pull, a.sums + b.sums, a.by_row + b.by_row, exemplars)
 
 
 def _add_each(parts: Sequence[list[_Totals]]) -> list[_Totals]:
     return [functools.reduce(_add, totals) for totals in zip(*parts, strict=True)]
 
 
-def assign_each(points: Points, solutions: list[Array], *, labelled: bool = False) -> list[Clusters]:
-    """The clusters of several sets of centres, in one pass."""
+def assign_each(points: Points, solutions: list[Array], *, labelled: bool = False, noted: bool = True) -> list[Clusters]:
+    """The clusters of several sets of centres, in one pass.
+
+    Lazy data has no pass for its labels, so if `noted`, this one brings its exemplars: it may be the last.
+    """
+    noted = labelled or (noted and isinstance(points, SourcePoints) and points.source.lazy)
     found, size = [], 8 * sum(centers.size for centers in solutions)
-    for pull, sums, labels in points.reduce("assign", partial(_totals, solutions, labelled), _add_each, size):
+    on_chunk = partial(_totals, solutions, labelled, noted)
+    for pull, sums, by_row, exemplars in points.reduce("assign", on_chunk, _add_each, size):
         pull = (sums if pull is None else pull)[:, : points.n_features]
         costs = sums[:, kernels.COST] * points.scaling.cost_per_square
-        joined = np.concatenate(labels) if labelled else None
-        found.append(Clusters(pull, sums[:, kernels.WEIGHT], costs, float(costs.sum()), joined))
+        labels, squares = map(np.concatenate, zip(*by_row, strict=True)) if labelled else (None, None)
+        nearest_rows = exemplars.positions if exemplars else None
+        found.append(Clusters(pull, sums[:, kernels.WEIGHT], costs, float(costs.sum()), labels, squares, nearest_rows))
     return found
 
 
 def assign(points: Points, centers: Array) -> Clusters:
-    return assign_each(points, [centers])[0]
+    return assign_each(points, [centers], noted=False)[0]
 
 
 def chunk_labels(centers: Array, chunk: Chunk, lens: Lens) -> Array:
@@ -121,21 +137,57 @@ def labels(points: SourcePoints, centers: Array) -> Any:
     return points.by_row("label", partial(chunk_labels, centers), np.int32)
 
 
-def _chunk_label_columns(solutions: list[Array], chunk: Chunk, lens: Lens) -> Array:
-    return np.stack([chunk_labels(centers, chunk, lens) for centers in solutions], axis=1)
+def as_distances(squares: Array, scaling: Scaling, dtype: Any) -> Array:
+    """The distance, or 1 − cos. It overwrites the squares."""
+    found: Array = np.divide(squares, 2, out=squares) if scaling.unit else np.sqrt(squares, out=squares)
+    return found.astype(dtype, copy=False)
 
 
-def label_columns(points: SourcePoints, solutions: list[Array]) -> Any:
-    """A lazy column of labels for each set of centres, from one pass."""
-    return points.pending("label", partial(_chunk_label_columns, solutions), np.int32, (len(solutions),))
+def _placed(centers: Array, dtype: Any, chunk: Chunk, lens: Lens) -> tuple[Array, Array, Exemplars]:
+    labels, squares = nearest(chunk, lens, centers)
+    exemplars = Exemplars.of(chunk, len(centers), labels, squares)
+    return chunk.spread(labels, -1), chunk.spread(as_distances(squares, lens.scaling, dtype), np.nan), exemplars
+
+
+def placed(points: Points, centers: Array, dtype: Any) -> tuple[ByRow, Array]:
+    """Labels, distances and exemplars in memory, from one pass."""
+    labels, distances, exemplars = zip(*points.collect("label", partial(_placed, centers, dtype)), strict=True)
+    by_row = ByRow(np.concatenate(labels), np.concatenate(distances))
+    return by_row, functools.reduce(Exemplars.then, exemplars).positions
+
+
+def _chunk_records(solutions: list[Array], record: np.dtype[Any], chunk: Chunk, lens: Lens) -> Array:
+    records = np.empty(chunk.size, record)
+    for i, centers in enumerate(solutions):
+        labels, squares = nearest(chunk, lens, centers)
+        records[f"labels{i}"] = chunk.spread(labels, -1)
+        records[f"distances{i}"] = chunk.spread(as_distances(squares, lens.scaling, float), np.nan)
+    return records
+
+
+def _field(name: str, records: Array) -> Array:
+    return records[name].copy()
+
+
+def lazily_placed(points: SourcePoints, solutions: list[Array], *, at_once: bool) -> list[ByRow]:
+    """Dask arrays that take one pass if they are computed together. If `at_once`, they may use the kept chunks."""
+    types = {"labels": np.int32, "distances": points.source.result_dtype}
+    record = np.dtype([(f"{name}{i}", dtype) for i in range(len(solutions)) for name, dtype in types.items()])
+    build = points.pending if at_once else points.by_row
+    records = build("label", partial(_chunk_records, solutions, record), record, ())
+
+    def field(name: str) -> Any:
+        meta, key = np.empty(0, record[name]), f"{name}-{records.name}"
+        return da.blockwise(partial(_field, name), "i", records, "i", meta=meta, name=key, align_arrays=False)
+
+    return [ByRow(*(field(f"{name}{i}") for name in types)) for i in range(len(solutions))]
 
 
 def _chunk_distances(centers: Array, dtype: Any, chunk: Chunk, lens: Lens) -> Array:
     squares, centers = np.empty((len(chunk.rows), len(centers))), lens.centers(centers)
     for tile in lens.tiles(chunk):
         all_distances(tile.rows, tile.affine, centers, squares[tile.at])
-    found = np.divide(squares, 2, out=squares) if lens.scaling.unit else np.sqrt(squares, out=squares)
-    return chunk.spread(found.astype(dtype, copy=False), np.nan)
+    return chunk.spread(as_distances(squares, lens.scaling, dtype), np.nan)
 
 
 def distances(points: SourcePoints, centers: Array) -> Any:

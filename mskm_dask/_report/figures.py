@@ -60,7 +60,7 @@ def heat_map(model: Model) -> str:
 def projection(model: Model) -> str:
     """The sample and the centres: as they are in one or two dimensions, else on the sample's two main axes."""
     centers, (k, d) = model.centers.astype(float), model.centers.shape
-    rows = centers if model.preview is None else model.preview
+    rows = centers if model.preview is None else model.scaling.apply(model.preview.rows)
     middle = rows.mean(axis=0)
     labels = (np.square(centers - middle).sum(axis=1) - 2 * (rows - middle) @ (centers - middle).T).argmin(axis=1)
     names, rng = model.feature_names or default_names(d), np.random.default_rng(0)

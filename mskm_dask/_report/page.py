@@ -55,7 +55,7 @@ def _settings(model: Model, details: dict[str, Any]) -> str:
     return _section("Settings", caption, f"<pre>{escape(code)}</pre>")
 
 
-def render(model: Model, sizes: Array, image: Array | None, details: dict[str, Any]) -> str:
+def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, details: dict[str, Any]) -> str:
     """`image` is a thinned map of the labels; `details` are the run's own entries in summary.json."""
     k, d = model.centers.shape
     title = f"{k} clusters of {details.get('source', 'the data')}"
@@ -70,7 +70,7 @@ def render(model: Model, sizes: Array, image: Array | None, details: dict[str, A
     sampled = " Orange, dashed stages are estimates on a sample." * any(stage.on_sample for stage in model.stages)
     limit = figures.MAX_HEAT_FEATURES
     most = f" The {limit} of {d:,} features that differ most are shown." if d > limit else ""
-    shown = 0 if model.preview is None else len(model.preview)
+    shown = 0 if model.preview is None else len(model.preview.positions)
     body = [
         f"<h1>{escape(title)}</h1>",
         f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}. "

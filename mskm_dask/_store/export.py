@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,7 +15,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._store import outputs
 from mskm_dask._store.ids import id_values
 from mskm_dask._store.place import Place
-from mskm_dask._types.model import Model
+from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.names import default_names, distinct
 from mskm_dask._types.source import RowNames
 
@@ -56,8 +57,9 @@ def _column(values: Any) -> Any:
     return pa.array(values.astype(object), pa.string(), mask=values == "") if is_text else pa.array(values)
 
 
-def label_tables(labels: Any, names: RowNames) -> Iterator[Any]:
-    """In input order: the id, or the place on the grid, or the row number; then the label."""
+def label_tables(by_row: ByRow, names: RowNames, *, distances: bool = False) -> Iterator[Any]:
+    """In input order: the id, or the place on the grid, or the row number; then the label, and maybe the distance."""
+    labels, own = by_row.labels, ("label", "distance")[: 1 + distances]
     for start in range(0, labels.shape[0], _ROWS_AT_ONCE):
         part, columns = slice(start, min(start + _ROWS_AT_ONCE, labels.shape[0])), []
         rows = np.arange(part.start, part.stop)
@@ -67,7 +69,8 @@ def label_tables(labels: Any, names: RowNames) -> Iterator[Any]:
             for dim, index in zip(grid.dims, np.unravel_index(rows, grid.shape), strict=True):
                 values = grid.coords[dim].values[index] if dim in grid.coords else index
                 columns.append((str(dim), values.astype(str) if values.dtype.kind in "Oc" else values))
-        headings, values = zip(*(columns or [("row", rows)]), ("label", np.asarray(labels[part])), strict=True)
+        results = zip(own, da.compute(*(array[part] for array in by_row[: len(own)])), strict=True)
+        headings, values = zip(*(columns or [("row", rows)]), *results, strict=True)
         yield pa.table(list(map(_column, values)), names=distinct(headings[::-1])[::-1])
 
 

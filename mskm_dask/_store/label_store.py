@@ -1,8 +1,9 @@
-"""Labels in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
+"""Labels and distances in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -19,10 +20,12 @@ from mskm_dask._store.place import Place, at_once
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
+from mskm_dask._types.model import ByRow
 from mskm_dask._types.source import Grid, RowNames
 
 _CHUNK_LABELS = 2**20
-_RESERVED = ("cluster", "feature", "labels", "ids", "centers", "centers_scaled")
+BY_ROW = ("labels", "distances", "ids")
+_RESERVED = (*BY_ROW, "cluster", "feature", "centers", "centers_scaled", "exemplars", "exemplar_ids", "exemplar_rank")
 _CODECS = (ZstdCodec(), Crc32cCodec())
 _METADATA = "zarr.json"
 
@@ -74,55 +77,72 @@ def _every_chunk(store: Place, name: str) -> Any:
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
 
-def _store_labels(targets: list[CheckedZarr], most: int, block: Array, block_info: Any = None) -> Array:
-    """Write one chunk for each model, and count its labels."""
-    region = tuple(slice(*span) for span in block_info[0]["array-location"][:-1])
-    counts = np.zeros((len(targets), most + 1), np.int64)
-    for i, target in enumerate(targets):
-        target[region] = block[..., i]
-        counts[i] = np.bincount(block[..., i].ravel() + 1, minlength=most + 1)
+class Written(NamedTuple):
+    sizes: Array  # of the clusters
+    picked: Array | None  # the ids that were asked for
+
+
+def _store_chunk(targets: list[list[CheckedZarr]], most: int, *blocks: Array, block_info: Any = None) -> Array:
+    """Write a chunk of each array of each model, and count its labels."""
+    region = tuple(slice(*span) for span in block_info[0]["array-location"])
+    counts, rest = np.zeros((len(targets), most + 1), np.int64), list(blocks)
+    for i, arrays in enumerate(targets):
+        counts[i] = np.bincount(rest[0].ravel() + 1, minlength=most + 1)
+        for array in arrays:
+            array[region] = rest.pop(0)
     return counts[:, 1:].reshape(*[1] * len(region), -1)
 
 
-def write_labels(stores: list[Place], labels: Any, n_clusters: list[int], names: RowNames) -> list[Array]:
-    """Start one store for each column of `labels`, in one pass. Returns the cluster sizes."""
-    shape = names.grid.shape if names.grid else labels.shape[:1]
-    labels, targets = _regular(as_dask(labels), shape), []
+def write_labels(
+    stores: list[Place], by_row: list[ByRow], n_clusters: list[int], names: RowNames, picks: Sequence[Array | None] = ()
+) -> list[Written]:
+    """Start a store for each model, in one pass. `picks` are, for each, positions whose ids are wanted."""
+    shape = names.grid.shape if names.grid else by_row[0].labels.shape
+    arrays = [_regular(as_dask(values), shape) for pair in by_row for values in pair if values is not None]
+    kinds, targets, picked = BY_ROW[: len(arrays) // len(stores)], [], []
     coords, dims = _coordinates(names.grid)
     draft = _drafted(coords.reset_coords())
     create = partial(
         zarr.open_group(MemoryStore(draft), mode="r+").create_array,
         shape=shape,
-        chunks=labels.chunksize[:-1],
+        chunks=arrays[0].chunksize,
         dimension_names=dims,
         compressors=_CODECS,
     )
     others = " ".join(str(name) for name in coords.coords if name not in coords.dims)
-    create("labels", dtype=np.int32, fill_value=-1, attributes={"coordinates": others} if others else {})
+    for name, array, fill in zip(kinds, arrays, (-1, np.nan), strict=False):
+        create(name, dtype=array.dtype, fill_value=fill, attributes={"coordinates": others} if others else {})
     if names.ids is not None:
         text = id_values(np.asarray(names.ids[:1])).dtype
         create("ids", dtype=str if text.kind == "T" else text, attributes={"column": names.id_name})
-    for store in stores:
+    for store, wanted in zip(stores, picks or [None] * len(stores), strict=True):
         _upload(draft, store)
-        targets.append(CheckedZarr(_every_chunk(store, "labels")))
-        if names.ids is not None:
-            _copy_ids(names.ids, _every_chunk(store, "ids"))
+        targets.append([CheckedZarr(_every_chunk(store, name)) for name in kinds])
+        picked.append(None if names.ids is None else _copy_ids(names.ids, _every_chunk(store, "ids"), wanted))
     most = max(n_clusters)
-    counts = labels.map_blocks(
-        partial(_store_labels, targets, most),
+    counts = da.map_blocks(
+        partial(_store_chunk, targets, most),
+        *arrays,
+        new_axis=len(shape),
         chunks=(*[1] * len(shape), len(stores) * most),
-        meta=np.empty((0,) * labels.ndim, np.int64),
+        meta=np.empty((0,) * (len(shape) + 1), np.int64),
         token="write-labels",
     )
     sizes = counts.sum(axis=tuple(range(len(shape)))).compute().reshape(len(stores), most)
-    return [line[:k] for line, k in zip(sizes, n_clusters, strict=True)]
+    return [Written(line[:k], ids) for line, k, ids in zip(sizes, n_clusters, picked, strict=True)]
 
 
-def _copy_ids(ids: Any, target: Any) -> None:
+def _copy_ids(ids: Any, target: Any, wanted: Array | None) -> Array | None:
+    """Gives those at the wanted positions; for −1, empty text or zero."""
     step, inner = target.chunks[0], int(np.prod(target.shape[1:]))
+    picked = None if wanted is None else np.zeros(wanted.shape, target.dtype)
     for at in range(0, target.shape[0], step):
         values = id_values(np.asarray(ids[at * inner : (at + step) * inner]))
         target[at : at + step] = values.reshape(-1, *target.shape[1:])
+        if wanted is not None and picked is not None:
+            here = (wanted >= at * inner) & (wanted < at * inner + len(values))
+            picked[here] = values[wanted[here] - at * inner]
+    return picked
 
 
 def finish_store(store: Place, rest: xr.Dataset) -> None:
@@ -145,15 +165,16 @@ def thumbnail(store: Place, side: int = 600) -> Array | None:
     return np.asarray(labels[(*[0] * (labels.ndim - 2), every, every)])
 
 
-def read_labels(store: PlaceStore, result: xr.Dataset) -> tuple[da.Array, RowNames]:
-    """Flat, lazy labels, and the names of their rows."""
+def read_labels(store: PlaceStore, result: xr.Dataset) -> tuple[ByRow, RowNames]:
+    """Flat and lazy, with the names of their rows."""
     labels = result["labels"]
     flat = {
         name: as_dask(CheckedZarr(_array(store, name), complete=True)).reshape(-1)
-        for name in ("labels", "ids")
-        if name in result
+        for name in BY_ROW
+        if name in result.data_vars  # in version 1, a coordinate could be named `distances`
     }
     grid = None
     if labels.dims != ("row",) or labels.coords:
         grid = Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
-    return flat["labels"], RowNames(grid, flat.get("ids"), result["ids"].attrs["column"] if "ids" in flat else None)
+    names = RowNames(grid, flat.get("ids"), result["ids"].attrs["column"] if "ids" in flat else None)
+    return ByRow(flat["labels"], flat.get("distances")), names

@@ -3,36 +3,41 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import io
 import json
 import platform
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
 from mskm_dask._errors import InputError, check_format_version
 from mskm_dask._store import checksums, outputs
-from mskm_dask._store.label_store import finish_store, read_labels
+from mskm_dask._store.label_store import BY_ROW, Written, finish_store, read_labels
 from mskm_dask._store.place import Place
 from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
-from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.model import ByRow, Model, Stage
 from mskm_dask._types.names import default_names
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import RowNames
 from mskm_dask._version import __version__
 
 FORMAT, FORMAT_VERSION = "mskm-dask run", 2
-RESULT, SUMMARY, REPORT = "result.zarr", "summary.json", "report.html"
+RESULT, SUMMARY, REPORT, STREAM = "result.zarr", "summary.json", "report.html", "stream.npz"
+NO_DISTANCES = (
+    "It comes from a run of format version 1, which stored no distances or exemplars. "
+    "`mskm predict RUN DATA --distances -o FILE` gives the distances to the same centres. "
+    "For both, cluster the data again: `mskm cluster` with --overwrite, or `fit` and `save`."
+)
 _INNER = "k-"  # the runs of a sweep, which have summaries of their own
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "xarray", "zarr")
 
 
 class Run(NamedTuple):
     model: Model
-    labels: da.Array  # unread
+    by_row: ByRow  # unread
     names: RowNames
     summary: dict[str, Any]
 
@@ -78,7 +83,7 @@ def check_replaceable(folder: Place, *, overwrite: bool) -> None:
         check_replaceable(inner, overwrite=True)
 
 
-def write_model(store: Place, model: Model, sizes: Array) -> None:
+def write_model(store: Place, model: Model, written: Written) -> None:
     """Add the model to a store that already has the labels."""
     by_both, steps = ("cluster", "feature"), [(s.name, cost) for s in model.stages for cost in s.history]
     names = model.feature_names or default_names(model.centers.shape[1])
@@ -86,7 +91,7 @@ def write_model(store: Place, model: Model, sizes: Array) -> None:
         {
             "centers": (by_both, model.scaling.undo(model.centers)),
             "centers_scaled": (by_both, model.centers),
-            "cluster_sizes": ("cluster", sizes),
+            "cluster_sizes": ("cluster", written.sizes),
             "cluster_weights": ("cluster", model.cluster_weights),
             "cluster_costs": ("cluster", model.cluster_costs),
             "scaling_offset": ("feature", model.scaling.offset),
@@ -94,7 +99,7 @@ def write_model(store: Place, model: Model, sizes: Array) -> None:
             "cost_history": ("history_step", np.array([cost for _, cost in steps], np.float64)),
             "history_stage": ("history_step", np.array([name for name, _ in steps], object)),
         },
-        {"cluster": np.arange(len(sizes)), "feature": np.array(names, object)},
+        {"cluster": np.arange(len(model.centers)), "feature": np.array(names, object)},
         {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -104,7 +109,30 @@ def write_model(store: Place, model: Model, sizes: Array) -> None:
             "named_features": model.feature_names is not None,
         },
     )
+    for name, values in (("exemplars", model.exemplars), ("exemplar_ids", written.picked)):
+        if values is not None:
+            dataset[name] = ("cluster", "exemplar_rank"), values.astype(object) if values.dtype.kind == "T" else values
+    if model.feature_dim is not None:
+        dataset.attrs["feature_dim"] = str(model.feature_dim)
+    if model.sparse:
+        dataset.attrs["sparse"] = True
     finish_store(store, dataset)
+
+
+def write_stream(folder: Place, arrays: dict[str, Any]) -> None:
+    np.savez(content := io.BytesIO(), **arrays)
+    (folder / STREAM).write(content.getvalue())
+
+
+def read_stream(folder: Place, summary: dict[str, Any]) -> dict[str, Array] | None:
+    """What `partial_fit` needs to go on, if the run came from it."""
+    if (expected := summary.get("checksums", {}).get(STREAM)) is None:
+        return None
+    content = (outputs.current(folder, SUMMARY) / STREAM).read_if_there()
+    if content is None or checksums.of_bytes(content) != expected:
+        raise InputError(f"{folder / STREAM} is gone or fails its checksum: the run is damaged.")
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        return dict(stored)
 
 
 def write_summary(folder: Place, model: Model, **details: Any) -> None:
@@ -135,12 +163,12 @@ def write_summary(folder: Place, model: Model, **details: Any) -> None:
 
 
 def open_result(store: PlaceStore) -> xr.Dataset:
-    """With all but the labels and ids in memory."""
+    """With all but the labels, distances and ids in memory."""
     try:
         version = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False).attrs.get("format_version")
         check_format_version(version, FORMAT_VERSION, store)
         result: xr.Dataset = xr.open_zarr(store, chunks=None, zarr_format=3)
-        for name in result.variables.keys() - {"labels", "ids"}:
+        for name in result.variables.keys() - set(BY_ROW):
             result.variables[name].load()
     except Exception as error:  # each codec has errors of its own
         if isinstance(error, InputError) or type(error) in (OSError, PermissionError):
@@ -173,5 +201,8 @@ def read_run(folder: Place) -> Run:
         stages=[Stage(**stage, history=costs[owners == stage["name"]].tolist()) for stage in summary["stages"]],
         parameters=summary["parameters"],
         resumed=summary["resumed"],
+        exemplars=result["exemplars"].values if "exemplars" in result.data_vars else None,
+        sparse=result.attrs.get("sparse", False),
+        feature_dim=result.attrs.get("feature_dim"),
     )
     return Run(model, *read_labels(store, result), summary)

@@ -1,7 +1,7 @@
 """What a fit leaves behind."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -19,6 +19,20 @@ class Stage:
     history: list[float] = field(default_factory=list)
 
 
+class ByRow(NamedTuple):
+    """Each row's centre and its distance from it, in NumPy or Dask. Runs of version 1 have no distances."""
+
+    labels: Any
+    distances: Any = None
+
+
+class Preview(NamedTuple):
+    """Some rows, drawn by weight and in the data's own units, for the report."""
+
+    rows: Any
+    positions: Array
+
+
 @dataclass
 class Model:
     centers: Array  # scaled
@@ -33,4 +47,7 @@ class Model:
     stages: list[Stage]
     parameters: dict[str, Any]  # the estimator's, with the seed that was used
     resumed: bool = False
-    preview: Array | None = None  # some scaled rows, for pictures
+    preview: Preview | None = None
+    exemplars: Array | None = None  # the positions of each cluster's nearest rows, and -1 where there are no more
+    sparse: bool = False  # whether the rows were
+    feature_dim: str | None = None  # of the xarray object that they came from
