@@ -24,7 +24,17 @@ from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._read.tables.lines import marked_encoding
-from mskm_dask._store import atomic, by_cluster, checkpoint, checksums, export, label_store, outputs, row_store, run_folder
+from mskm_dask._store import (
+    atomic,
+    by_cluster,
+    checkpoint,
+    checksums,
+    export,
+    label_store,
+    outputs,
+    row_store,
+    run_folder,
+)
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.place import Place, is_url, redacted
 from mskm_dask._types.model import Model, Stage

@@ -170,7 +170,7 @@ def predict(arguments: Namespace) -> None:
             return
         with outputs.new_folder(output) as store:
             by_row = by_row if arguments.distances else by_row._replace(distances=None)
-            label_store.write_labels([store], [by_row], [len(model.centers)], names)
+            label_store.write_labels([store], [by_row], [len(model.centers)], names, [None])
             label_store.finish_store(store, xr.Dataset(attrs={_LABELS_KEY: _LABELS_VERSION}))
     say(f"Wrote {output}")
 

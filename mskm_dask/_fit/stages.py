@@ -50,7 +50,13 @@ class Fit:
     """One or more values of k, each from `n_init` starts, sharing the scan, the sample and Lloyd's passes."""
 
     def __init__(
-        self, source: Source, settings: Settings, observer: Observer, *, fingerprint: bool, scaling: Scaling | None = None
+        self,
+        source: Source,
+        settings: Settings,
+        observer: Observer,
+        *,
+        fingerprint: bool,
+        scaling: Scaling | None = None,
     ) -> None:
         """Runs the first stage, after which `identity` tells these data and settings from all others.
 

@@ -11,7 +11,7 @@ _CLEAR = 1e-9  # a lead that no order of summing can undo
 
 @kernel
 def keep_nearest(labels: Array, squares: Array, places: Array, least: Array) -> None:
-    """Each cluster's line of `least` gets its smallest squares in order, and `places` their rows. Ties keep the first."""
+    """Each cluster's line of `least` gets its smallest squares in order, and `places` their rows."""
     last = least.shape[1] - 1
     bars = least[:, last].copy()
     for i in range(len(labels)):

@@ -107,7 +107,9 @@ def _add_each(parts: Sequence[list[_Totals]]) -> list[_Totals]:
     return [functools.reduce(_add, totals) for totals in zip(*parts, strict=True)]
 
 
-def assign_each(points: Points, solutions: list[Array], *, labelled: bool = False, noted: bool = True) -> list[Clusters]:
+def assign_each(
+    points: Points, solutions: list[Array], *, labelled: bool = False, noted: bool = True
+) -> list[Clusters]:
     """The clusters of several sets of centres, in one pass.
 
     Lazy data has no pass for its labels, so if `noted`, this one brings its exemplars: it may be the last.

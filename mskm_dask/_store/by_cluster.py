@@ -94,5 +94,5 @@ def write(folder: Path, tables: Iterable[Any], by_row: ByRow) -> None:
             first = next(parts)[1]
             options = {"use_dictionary": False, "write_page_checksum": True}
             with pyarrow.parquet.ParquetWriter(inner / _FILE, first.schema, **options) as writer:
-                for table in itertools.chain([first], (table for _, table in parts)):  # noqa: B031
+                for table in itertools.chain([first], (table for _, table in parts)):
                     writer.write_table(table)

@@ -1,7 +1,6 @@
 """Labels and distances in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
 
 import warnings
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from zarr.core.array_spec import ArrayConfig
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
+from mskm_dask._errors import InputError
 from mskm_dask._store.coords import storable
 from mskm_dask._store.ids import id_values
 from mskm_dask._store.place import Place, at_once
@@ -79,14 +79,26 @@ def _every_chunk(store: Place, name: str) -> Any:
 
 class Written(NamedTuple):
     sizes: Array  # of the clusters
-    picked: Array | None  # the ids that were asked for
+    picked: Array | None  # the ids of the exemplars
 
 
-def _store_chunk(targets: list[list[CheckedZarr]], most: int, *blocks: Array, block_info: Any = None) -> Array:
+def _check_exemplars(labels: Array, start: int, exemplars: Array) -> None:
+    """Lazy labels come from a later read than the fit's, and the exemplars show whether that gave the same rows."""
+    clusters, ranks = np.nonzero((exemplars >= start) & (exemplars < start + len(labels)))
+    if (labels[exemplars[clusters, ranks] - start] != clusters).any():
+        raise InputError("The data has changed since the fit, so the labels would not be the fitted ones. Fit again.")
+
+
+def _store_chunk(
+    targets: list[list[CheckedZarr]], exemplars: list[Array | None], most: int, *blocks: Array, block_info: Any = None
+) -> Array:
     """Write a chunk of each array of each model, and count its labels."""
     region = tuple(slice(*span) for span in block_info[0]["array-location"])
     counts, rest = np.zeros((len(targets), most + 1), np.int64), list(blocks)
-    for i, arrays in enumerate(targets):
+    start = int(np.ravel_multi_index([part.start for part in region], block_info[0]["shape"]))
+    for i, (arrays, known) in enumerate(zip(targets, exemplars, strict=True)):
+        if known is not None:
+            _check_exemplars(rest[0].ravel(), start, known)
         counts[i] = np.bincount(rest[0].ravel() + 1, minlength=most + 1)
         for array in arrays:
             array[region] = rest.pop(0)
@@ -94,9 +106,9 @@ def _store_chunk(targets: list[list[CheckedZarr]], most: int, *blocks: Array, bl
 
 
 def write_labels(
-    stores: list[Place], by_row: list[ByRow], n_clusters: list[int], names: RowNames, picks: Sequence[Array | None] = ()
+    stores: list[Place], by_row: list[ByRow], n_clusters: list[int], names: RowNames, exemplars: list[Array | None]
 ) -> list[Written]:
-    """Start a store for each model, in one pass. `picks` are, for each, positions whose ids are wanted."""
+    """Start a store for each model, in one pass."""
     shape = names.grid.shape if names.grid else by_row[0].labels.shape
     arrays = [_regular(as_dask(values), shape) for pair in by_row for values in pair if values is not None]
     kinds, targets, picked = BY_ROW[: len(arrays) // len(stores)], [], []
@@ -115,13 +127,13 @@ def write_labels(
     if names.ids is not None:
         text = id_values(np.asarray(names.ids[:1])).dtype
         create("ids", dtype=str if text.kind == "T" else text, attributes={"column": names.id_name})
-    for store, wanted in zip(stores, picks or [None] * len(stores), strict=True):
+    for store, wanted in zip(stores, exemplars, strict=True):
         _upload(draft, store)
         targets.append([CheckedZarr(_every_chunk(store, name)) for name in kinds])
         picked.append(None if names.ids is None else _copy_ids(names.ids, _every_chunk(store, "ids"), wanted))
     most = max(n_clusters)
     counts = da.map_blocks(
-        partial(_store_chunk, targets, most),
+        partial(_store_chunk, targets, exemplars, most),
         *arrays,
         new_axis=len(shape),
         chunks=(*[1] * len(shape), len(stores) * most),
