@@ -1,6 +1,9 @@
 """Arrays on disk as sliceable objects that travel to workers, and that say what is wrong when a read fails."""
 
+import contextlib
 import itertools
+import os
+import pickle
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +11,11 @@ import dask.array as da
 import numpy as np
 import zarr
 from zarr.core.sync import sync
+from zarr.storage import FsspecStore
 
 from mskm_dask._errors import InputError
+from mskm_dask._store.place import redacted
+from mskm_dask._store.zarr_chunks import ChunkReader
 from mskm_dask._types import Array
 
 UNSEEN = (
@@ -21,53 +27,112 @@ UNSEEN = (
 class CheckedZarr:
     """A zarr array that notices a store that is not there, which zarr would read as all fill values."""
 
-    def __init__(self, array: Any, *, complete: bool = False) -> None:
-        self.array = array
+    def __init__(self, array: Any, complete: bool = False) -> None:
+        self._array, self._pid = array, os.getpid()
         self.complete = complete  # whether every chunk was written, so that an absent one is lost
         self.shape, self.dtype, self.chunks, self.ndim = array.shape, array.dtype, array.chunks, array.ndim
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CheckedZarr, (self._array, self.complete)
+
+    @property
+    def array(self) -> Any:
+        if self._pid != os.getpid() and isinstance(self._array.store, FsspecStore):  # a fork has no connections
+            self._array, self._pid = pickle.loads(pickle.dumps(self._array)), os.getpid()
+        return self._array
 
     def __setitem__(self, index: Any, values: Array) -> None:
         self._check_visible()
         self.array[index] = values
 
     def __getitem__(self, index: Any) -> Array:
-        array = self.array
+        parts = [*(index if isinstance(index, tuple) else [index]), *[slice(None)] * self.ndim][: self.ndim]
+        spans = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
+        plain = all(isinstance(span, range) and span.step == 1 and span for span in spans)
+        try:
+            reader = ChunkReader.of(self.array) if plain else None
+            return self._read_directly(reader, spans) if reader else self._read_by_zarr(index, spans)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each store has errors of its own
+            raise InputError(redacted(f"The store {self._name} cannot be read: {error}")) from None
+
+    @property
+    def _name(self) -> str:
+        return redacted(str(self._array.store_path))
+
+    def _read_directly(self, reader: ChunkReader, spans: list[range]) -> Array:
+        blocks, shape = list(_blocks(spans, self.chunks)), tuple(map(len, spans))
+        contents = reader.fetch(blocks)
+        if absent := [block for block, content in zip(blocks, contents, strict=True) if content is None]:
+            self._check_absent(reader.key(absent[0]))
+        result = np.empty(shape, self.dtype)
+        for block in reversed(blocks):
+            within, target = _overlap(spans, block, self.chunks)
+            if (content := contents.pop()) is None:
+                result[target] = self.array.fill_value or 0
+                continue
+            with self._decoding(reader.key(block)):
+                values = reader.decode(content)
+            if values.shape == shape == values[within].shape:
+                return values.astype(self.dtype, copy=False)
+            result[target] = values[within]
+        return result
+
+    def _read_by_zarr(self, index: Any, spans: list[Any]) -> Array:
+        array, sizes = self.array, self.array.shards or self.chunks
+        blocks = list(_blocks([s if isinstance(s, range) else range(s, s + 1) for s in spans], sizes))
         self._check_visible()
-        for key, _ in self._chunks_under(index) if self.complete else ():
+        for key in map(array.metadata.encode_chunk_key, blocks) if self.complete else ():
             if not self._has(key):
-                raise InputError(f"Chunk {key} of {array.store_path} is gone. Delete the store and convert again.")
+                self._check_absent(key)
         try:
             return np.asarray(array[index])
+        except (InputError, MemoryError, OSError):
+            raise
+        except Exception:  # each codec has errors of its own
+            for block in blocks:
+                with self._decoding(array.metadata.encode_chunk_key(block)):
+                    array[tuple(slice(b * size, (b + 1) * size) for b, size in zip(block, sizes, strict=True))]
+            raise
+
+    @contextlib.contextmanager
+    def _decoding(self, key: str) -> Iterator[None]:
+        try:
+            yield
         except MemoryError:
             raise
         except Exception as error:  # each codec has errors of its own
-            raise InputError(f"{self._culprit(index)} cannot be read: {error}") from error
+            raise InputError(f"Chunk {key} of {self._name} is corrupt and cannot be read: {error}") from error
+
+    def _check_absent(self, key: str) -> None:
+        self._check_visible()
+        if self.complete:
+            raise InputError(f"Chunk {key} of {self._name} is gone. Delete the store and convert again.")
 
     def _check_visible(self) -> None:
         if not self._has("zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"):
-            raise InputError(UNSEEN.format(f"The store {self.array.store_path}"))
+            raise InputError(UNSEEN.format(f"The store {self._name}"))
 
     def _has(self, key: str) -> bool:
         return bool(sync((self.array.store_path / key).exists()))
 
-    def _chunks_under(self, index: Any) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """The key and the extent of each stored object that an index touches."""
-        index = [*(index if isinstance(index, tuple) else [index]), *[slice(None)] * self.ndim]
-        sizes, blocks = self.array.shards or self.chunks, []
-        for length, size, part in zip(self.shape, sizes, index, strict=False):
-            span = range(length)[part] if isinstance(part, slice) else range(part, part + 1)
-            blocks.append(range(span.start // size, -(-span.stop // size)))
-        for block in itertools.product(*blocks):
-            extent = tuple(slice(b * size, (b + 1) * size) for b, size in zip(block, sizes, strict=True))
-            yield self.array.metadata.encode_chunk_key(block), extent
 
-    def _culprit(self, index: Any) -> str:
-        for key, extent in self._chunks_under(index):
-            try:
-                self.array[extent]
-            except Exception:
-                return f"Chunk {key} of {self.array.store_path} is corrupt and"
-        return f"The store {self.array.store_path}"
+def _blocks(spans: list[range], sizes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """The places in the grid of the chunks that the spans touch."""
+    return itertools.product(
+        *(range(s.start // size, -(-s.stop // size)) for s, size in zip(spans, sizes, strict=True))
+    )
+
+
+def _overlap(spans: list[range], block: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[Any, Any]:
+    """What a chunk shares with the spans: as an index into the chunk, and into the result."""
+    within, target = [], []
+    for span, b, size in zip(spans, block, sizes, strict=True):
+        low, high = max(span.start, b * size), min(span.stop, (b + 1) * size)
+        within.append(slice(low - b * size, high - b * size))
+        target.append(slice(low - span.start, high - span.start))
+    return tuple(within), tuple(target)
 
 
 def checked(array: Any) -> Any:
