@@ -2,20 +2,26 @@
 
 import functools
 import itertools
+import operator
 import uuid
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
+from distributed import futures_of
 
 from mskm_dask._errors import InputError
+from mskm_dask._passes import lazy
 from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.lens import Lens, floats
+from mskm_dask._passes.reach import refuse_huge_chunks, within_reach
 from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._passes.sharing import shared_out
+from mskm_dask._passes.streaming import Stream
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -26,25 +32,41 @@ OnChunk = Callable[[Chunk, Lens], T]
 Collapse = Callable[[Any], list[Node]]
 _MOST_RESULTS = 16  # that one task, or the driver, takes in
 _GROUP_BYTES, _LARGE_RESULT = 96 * MIB, 2 * MIB
+_PIECE_BYTES = 32 * MIB  # of the driver's data in one graph, and of results by row from one task
+_LONGEST_RUN = {False: 16, True: 64}  # blocks that a task streams, without and with a client
+_MOST_AHEAD, _READING_BYTES = 8, 192 * MIB  # blocks that a thread reads ahead, and the least room for a process's reads
+_MANY_TASKS = 1024
 
 
 class Group(NamedTuple):
-    """The chunks of one task: a list of them, or a task or a future that gives that list."""
+    """The chunks of one task: a list of them, or a task or a future that gives them."""
 
     indices: range
     chunks: Any
 
 
-def _runs(n_chunks: int, nbytes: int, scheduler: Scheduler) -> list[range]:
-    """Chunks in memory are quick, so a task takes several. Each thread gets the same number of tasks."""
-    threads, most = scheduler.threads(), _GROUP_BYTES
-    if scheduler.client:  # there a task costs milliseconds; but a group must be small enough to move or spill
-        most = max(most, scheduler.budget() // (4 * threads))
-    count = min(n_chunks, threads * (1 + nbytes // (threads * most)))
+def _even_runs(n_chunks: int, count: int) -> list[range]:
+    count = min(n_chunks, count)
     return [range(n_chunks * i // count, n_chunks * (i + 1) // count) for i in range(count)]
 
 
-def _reduce_group(on_chunk: OnChunk[Any], lens: Lens, merge: Collapse, first: int, chunks: list[Chunk]) -> list[Node]:
+def _kept_runs(n_chunks: int, nbytes: int, threads: int, most: int = _GROUP_BYTES) -> list[range]:
+    """Chunks in memory are quick, so a task takes up to `most` bytes. Each thread gets the same number of tasks."""
+    return _even_runs(n_chunks, threads * (1 + nbytes // (threads * most)))
+
+
+def _streamed_runs(n_chunks: int, threads: int, longest: int, *, large_results: bool) -> list[range]:
+    """Long enough to read ahead in; but a few for each thread, so that a slow or a late worker changes little."""
+    each = -(-n_chunks // threads)
+    if large_results:  # a run that is a whole subtree gives only one of them
+        size = 1 << max(1, min(longest, each // 8)).bit_length() - 1
+        return [range(at, min(at + size, n_chunks)) for at in range(0, n_chunks, size)]
+    return _even_runs(n_chunks, threads * max(-(-each // longest), min(4, each // 8)))
+
+
+def _reduce_group(
+    on_chunk: OnChunk[Any], lens: Lens, merge: Collapse, first: int, chunks: Iterable[Chunk]
+) -> list[Node]:
     return merge(Node(i, 1, on_chunk(chunk, lens)) for i, chunk in enumerate(chunks, first))
 
 
@@ -52,11 +74,7 @@ def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
     return merge(itertools.chain(*parts))
 
 
-def _map_group(on_chunk: OnChunk[Array], lens: Lens, chunks: list[Chunk], index: int = 0) -> Array:
-    return on_chunk(chunks[index], lens)
-
-
-def _map_each(on_chunk: OnChunk[T], lens: Lens, chunks: list[Chunk]) -> list[T]:
+def _map_each(on_chunk: OnChunk[T], lens: Lens, chunks: Iterable[Chunk]) -> list[T]:
     return [on_chunk(chunk, lens) for chunk in chunks]
 
 
@@ -78,8 +96,21 @@ def _in_list(on_chunk: OnChunk[T], chunk: Chunk, lens: Lens) -> list[T]:
     return [on_chunk(chunk, lens)]
 
 
-def _chained(parts: Sequence[list[T]]) -> list[T]:
+def _chained(parts: Sequence[Iterable[T]]) -> list[T]:
     return list(itertools.chain(*parts))
+
+
+def _with_digest(on_chunk: OnChunk[T], chunk: Chunk, lens: Lens) -> tuple[T, list[int]]:
+    return on_chunk(chunk, lens), [lazy.digest(chunk)]
+
+
+def _with_digests(combine: Callable[[Sequence[T]], T], parts: Sequence[tuple[T, list[int]]]) -> tuple[T, list[int]]:
+    results, digests = zip(*parts, strict=True)
+    return combine(results), _chained(digests)
+
+
+def _through(on_chunk: OnChunk[T], lens: Lens, chunk: Chunk) -> T:
+    return on_chunk(chunk, lens)
 
 
 class Points:
@@ -89,6 +120,7 @@ class Points:
         self._groups = groups
         self._graph: dict[Any, Any] = {}  # what the groups' tasks need
         self._task_bytes = 0
+        self._apart = False  # whether the tasks carry so much data to a cluster that each needs a graph of its own
         self.n_rows, self.n_features = n_rows, len(scaling.offset)
         self.scheduler = scheduler
         self.passes = self.kept_bytes = 0
@@ -97,7 +129,7 @@ class Points:
     @staticmethod
     def on_driver(chunks: list[Chunk], scaling: Scaling) -> "Points":
         scheduler = Scheduler(local=True)
-        runs = _runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler)
+        runs = _kept_runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler.threads())
         groups = [Group(run, chunks[run.start : run.stop]) for run in runs]
         return Points(groups, sum(chunk.size for chunk in chunks), scaling, scheduler)
 
@@ -111,10 +143,13 @@ class Points:
         self.scaling, self.lens = scaling, Lens(scaling)
         return self
 
+    def _groups_now(self, *, large_results: bool = False) -> list[Group]:
+        return self._groups
+
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
         """One pass. `name` is what the dashboard shows. Results of many `nbytes` are combined two at a time."""
         self.passes += 1
-        groups = self._groups
+        groups = self._groups_now(large_results=nbytes > _LARGE_RESULT)
         fan_in, most = (2, 2) if nbytes > _LARGE_RESULT else (4, _MOST_RESULTS)
         merge = functools.partial(collapse, combine, groups[-1].indices.stop, fan_in=fan_in)
         work = functools.partial(_reduce_group, on_chunk, self.lens, merge)
@@ -124,6 +159,8 @@ class Points:
             token = uuid.uuid4().hex
             keys: list[Any] = [(f"{name}-{token}", i) for i in range(len(groups))]
             graph = {key: Task(key, work, g.indices.start, g.chunks) for key, g in zip(keys, groups, strict=True)}
+            if self._apart:
+                graph = dict(zip(keys, self.scheduler.start_apart(self._graph, graph), strict=True))
             while len(keys) > most:
                 bundles = [keys[at : at + most] for at in range(0, len(keys), most)]
                 keys = [(f"{name}-combine-{token}", len(graph) + i) for i in range(len(bundles))]
@@ -144,20 +181,24 @@ class Points:
     def mapped(self, name: str, on_chunk: OnChunk[Any]) -> list[Group]:
         """One pass whose results stay where they are made: on the workers, if there are any."""
         self.passes += 1
-        name, groups = f"{name}-{uuid.uuid4().hex}", self._groups
+        name, groups = f"{name}-{uuid.uuid4().hex}", self._groups_now()
         if self.scheduler.in_process:  # the finer the groups, the better they share out
             groups = [part for group in groups for part in _singly(group)]
         work = functools.partial(_map_each, on_chunk, self.lens)
         graph = {(name, i): Task((name, i), work, group.chunks) for i, group in enumerate(groups)}
+        return [Group(group.indices, result) for group, result in zip(groups, self._held(graph), strict=True)]
+
+    def _held(self, tasks: dict[Any, Any]) -> list[Any]:
+        """The results, or futures for them. Tasks and not `scatter`, so that a lost worker's can be restored."""
+        if self._apart:
+            return self.scheduler.start_apart(self._graph, tasks)
         if client := self.scheduler.client:
-            results = client.get(self._graph | graph, list(graph), sync=False)
-        else:
-            results = self.scheduler.run(self._graph | graph, list(graph), self._task_bytes)
-        return [Group(group.indices, result) for group, result in zip(groups, results, strict=True)]
+            return list(client.get(self._graph | tasks, list(tasks), sync=False))
+        return list(self.scheduler.run(self._graph | tasks, list(tasks), self._task_bytes))
 
     def gathered(self) -> "Points":
         """The same chunks on the driver, as floats. Only for data known to be small."""
-        at_hand = isinstance(self._groups[0].chunks, list)
+        at_hand = self._groups and isinstance(self._groups[0].chunks, list)
         chunks = _chained([group.chunks for group in self._groups]) if at_hand else self.collect("gather", itself)
         return Points.on_driver(
             [Chunk(floats(c.rows), c.weights, c.start, c.kept, c.size) for c in chunks], self.scaling
@@ -172,14 +213,20 @@ class SourcePoints(Points):
         scaling = scaling or Scaling.identity(source.n_features)
         if source.first_missing and not omit:
             raise InputError(f"{source.first_missing}: the value is missing. {NAN_ADVICE}")
+        scheduler = Scheduler()
+        scheduler.check_cluster()
+        refuse_huge_chunks(source, scheduler)
+        source, scheduler = within_reach(source, scheduler)
+        super().__init__([], source.n_rows, scaling, scheduler)
         self.source, self.omit = source, omit
         self.blocks = Blocks(source, omit=omit, origin=scaling.offset if scaling.unit else None)
-        self._streamed = [Group(range(i, i + 1), List(task)) for i, task in enumerate(self.blocks.tasks)]
-        super().__init__(self._streamed, source.n_rows, scaling, Scheduler())
-        self._graph, self._task_bytes = self.blocks.graph, self.blocks.working_bytes
         per_row = source.n_features * source.kept_dtype.itemsize + 8 * (source.weights is not None) + 8 * omit
         self.nbytes = source.n_rows * per_row
-        self.scheduler.check_cluster()
+        carried = self.nbytes if source.in_memory else 8 * source.n_rows * isinstance(source.weights, np.ndarray)
+        self._stream = Stream(self.blocks, scheduler.threads(), carried)
+        self._workers: dict[str, int] | None = None  # those that the data was last to be kept on
+        self._digests: list[int] | None = None
+        self._let_go()
 
     def fits(self) -> bool:
         """Whether the data can be kept. Views cost nothing; the driver's rows go to a cluster only once."""
@@ -192,51 +239,101 @@ class SourcePoints(Points):
         return (source.in_memory if self.scheduler.client else views) or self.nbytes <= self.scheduler.budget()
 
     def keep_if_it_fits(self) -> Self:
+        """On a cluster this is settled anew whenever workers come or go."""
+        self._workers = workers = self.scheduler.workers()
         if not self.fits():
-            return self
-        tasks, name = self.blocks.tasks, f"load-{uuid.uuid4().hex}"
-        runs = _runs(len(tasks), self.nbytes, self.scheduler)
-        graph = {(name, i): Task((name, i), list, List(*tasks[run.start : run.stop])) for i, run in enumerate(runs)}
-        if client := self.scheduler.client:
-            # Tasks and not `scatter`, so that the scheduler can restore what a lost worker held.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                kept = client.get(self._graph | graph, list(graph), sync=False)
-        elif len(runs) == 1 and not self._graph and self.scheduler.in_process:
-            kept = [graph[name, 0]()]
-        else:
-            kept = self.scheduler.run(self._graph | graph, list(graph), self._task_bytes)
-        self._groups, self._graph, self._task_bytes = list(map(Group, runs, kept)), {}, 0
-        self.kept_bytes = self.nbytes
+            self._let_go()
+        elif not self._groups:
+            self._load()
+        elif workers:
+            self._groups = [Group(*group) for group in shared_out(self.scheduler, self._groups, workers)]
         return self
+
+    def _let_go(self) -> None:
+        self._groups, self.kept_bytes = [], 0
+        self._graph, self._task_bytes = self._stream.graph, self.blocks.working_bytes
+        self._apart = self.scheduler.client is not None and self._stream.carried > _PIECE_BYTES
+
+    def _load(self) -> None:
+        threads, most = self.scheduler.threads(), _GROUP_BYTES
+        if self.scheduler.client:  # there a task costs milliseconds; but a group must be small enough to move or spill
+            most = max(most, self.scheduler.budget() // (4 * threads))
+        if self._apart:
+            most = min(most, _PIECE_BYTES * self.nbytes // self._stream.carried)
+        runs, name = _kept_runs(len(self.blocks.spans), self.nbytes, threads, most), f"load-{uuid.uuid4().hex}"
+        ahead, tasks = self._ahead(threads), {}
+        for i, run in enumerate(runs):
+            parts = [self._stream.task(part, ahead) for part in self._stream.split([run])]
+            tasks[name, i] = Task((name, i), _chained, List(*parts))
+        alone = len(runs) == 1 and not self._graph and self.scheduler.in_process
+        self._groups = list(map(Group, runs, [tasks[name, 0]()] if alone else self._held(tasks)))
+        self._graph, self._task_bytes, self._apart, self.kept_bytes = {}, 0, False, self.nbytes
+
+    def _ahead(self, threads: int) -> int:
+        """The blocks that a thread may read ahead, if the storage proves slow. One takes half of what a task does."""
+        if self.source.in_memory or self.scheduler.serial:
+            return 0
+        room = max(self.scheduler.budget() // 4, _READING_BYTES * max(1, len(self.scheduler.workers()))) // threads
+        return max(0, min(_MOST_AHEAD, 2 * (room - self.blocks.working_bytes) // self.blocks.working_bytes))
+
+    def _groups_now(self, *, large_results: bool = False) -> list[Group]:
+        if self._workers is not None and (workers := self.scheduler.workers()) and workers != self._workers:
+            self.keep_if_it_fits()
+        if self._groups:
+            return self._groups
+        n, threads = len(self.blocks.spans), self.scheduler.threads()
+        longest, ahead = _LONGEST_RUN[self.scheduler.client is not None], self._ahead(threads)
+        if self._apart:
+            longest = max(1, min(longest, _PIECE_BYTES * n // self._stream.carried))
+        runs = self._stream.split(_streamed_runs(n, threads, longest, large_results=large_results))
+        return [Group(run, self._stream.task(run, ahead)) for run in runs]
+
+    def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
+        """The first pass of a fit also notes what the rows are, for lazy results to check."""
+        if not self.source.lazy or self._workers is None or self._digests is not None:
+            return super().reduce(name, on_chunk, combine, nbytes)
+        noting, joining = functools.partial(_with_digest, on_chunk), functools.partial(_with_digests, combine)
+        result: T
+        result, self._digests = super().reduce(name, noting, joining, nbytes)
+        return result
 
     def by_row(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...] = ()) -> Any:
         """A result for every row, in the input's own kind: NumPy, or a lazy Dask array."""
         if not self.source.lazy:
             return np.concatenate(self.collect(name, on_chunk))
         # Built on the source and not on kept chunks, so that it outlives the cluster and pins no memory.
-        lazy = self._lazy(self.blocks.graph, self._streamed, name, on_chunk, dtype, columns)
-        return lazy.rechunk({0: self.source.row_chunks}, method="tasks") if self.source.row_chunks else lazy
+        found = self._lazy([], name, on_chunk, dtype, columns)
+        return found.rechunk({0: self.source.row_chunks}, method="tasks") if self.source.row_chunks else found
 
     def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> da.Array:
         """A result for every row, as a Dask array to be computed at once. It uses the kept chunks."""
-        return self._lazy(self._graph, self._groups, name, on_chunk, dtype, columns)
+        self._groups_now()
+        return self._lazy(self._groups, name, on_chunk, dtype, columns)
 
     def _lazy(
-        self,
-        base: dict[Any, Any],
-        groups: list[Group],
-        name: str,
-        on_chunk: OnChunk[Array],
-        dtype: Any,
-        columns: tuple[int, ...],
+        self, kept: list[Group], name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]
     ) -> da.Array:
-        """A task for each chunk and not for each group, since results by row can be far larger than the rows."""
-        name, zeros = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns)
-        work, graph = functools.partial(_map_group, on_chunk, self.lens), dict(base)
-        for indices, chunks in groups:
-            for place, i in enumerate(indices):
-                inputs = ([chunks[place]],) if isinstance(chunks, list) else (chunks, place)
-                graph[name, i, *zeros] = Task((name, i, *zeros), work, *inputs)
-        lengths = tuple(stop - start for start, stop in self.blocks.spans)
-        return da.Array(graph, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))
+        """Results by row can be far larger than the rows, so a task takes several blocks only if there are many."""
+        name, zeros, spans = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns), self.blocks.spans
+        nbytes = self.n_rows * np.dtype(dtype).itemsize * int(np.prod(columns))
+        step = max(1, len(spans) // max(_MANY_TASKS, nbytes // _PIECE_BYTES))
+        parts = []
+        for indices, chunks in kept or [Group(range(len(spans)), None)]:
+            cuts = [slice(at, at + step) for at in range(0, len(indices), step)]
+            if chunks is None:
+                runs, ahead = self._stream.split([indices[cut] for cut in cuts]), min(step - 1, 2)
+                parts += [Group(run, self._stream.task(run, ahead)) for run in runs]
+            elif isinstance(chunks, list):
+                parts += [Group(indices[cut], chunks[cut]) for cut in cuts]
+            else:
+                parts += [Group(indices[cut], Task(None, operator.itemgetter(cut), chunks)) for cut in cuts]
+        work = functools.partial(lazy.by_row, functools.partial(_through, on_chunk, self.lens), self.source.name)
+        graph = {} if kept else dict(self._stream.graph)
+        for i, (run, chunks) in enumerate(parts):
+            digests = None if kept or self._digests is None else self._digests[run.start : run.stop]
+            graph[name, i, *zeros] = Task((name, i, *zeros), functools.partial(work, digests), chunks)
+        lengths = tuple(spans[run[-1]][1] - spans[run[0]][0] for run, _ in parts)
+        inputs = [array for array in (self.source.rows, self.source.weights) if isinstance(array, da.Array)]
+        futures = futures_of(inputs) if self.scheduler.client else []
+        layers = HighLevelGraph({name: lazy.OnPersisted(graph, futures) if futures else graph}, {name: set()})
+        return da.Array(layers, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))

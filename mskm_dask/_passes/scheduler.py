@@ -1,10 +1,12 @@
 """Where passes run, and how much memory they may use there."""
 
 import contextlib
+import itertools
 import logging
 import os
 import threading
 import uuid
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -13,10 +15,11 @@ import dask.config
 import dask.threaded
 import distributed.client
 from dask.base import get_scheduler
+from dask.core import keys_in_tasks
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, default_client, get_worker, span
+from distributed import Client, default_client, get_worker, span, wait
 from distributed.system import MEMORY_LIMIT
 
 from mskm_dask._errors import InputError
@@ -43,6 +46,16 @@ def _inside_a_task() -> bool:
     except ValueError:
         return False
     return True
+
+
+def _needed_by(task: Any, graph: dict[Any, Any]) -> dict[Any, Any]:
+    found: dict[Any, Any] = {}
+    todo = [task]
+    while todo:
+        new = {key: graph[key] for key in keys_in_tasks(graph, [todo.pop()]) if key in graph and key not in found}
+        found |= new
+        todo += new.values()
+    return found
 
 
 def _is_dead(client: Client | None) -> bool:
@@ -95,17 +108,21 @@ class Scheduler:
         with blocking_allowed():
             configured = get_scheduler()
         self.local = local
-        self._serial = configured is get_sync
+        self.serial = configured is get_sync
         self._get: Callable[..., Any] = dask.threaded.get if local or configured is None else configured
         owner = getattr(self._get, "__self__", None)
         self.client: Client | None = owner if isinstance(owner, Client) else None
         self.in_process = self._get is dask.threaded.get
         self._last_pass: Any = None
 
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker as of now."""
+        return dict(self.client.nthreads()) if self.client else {}
+
     def threads(self) -> int:
         if self.client:
-            return max(1, sum(self.client.nthreads().values()))
-        return 1 if self._serial else int(dask.config.get("num_workers", None) or CPU_COUNT)
+            return max(1, sum(self.workers().values()))
+        return 1 if self.serial else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
     def run(self, graph: dict[Any, Any], keys: list[Any], task_bytes: int = 0) -> Any:
         """Compute keys, with no more threads than the memory limit has room for tasks of that size."""
@@ -125,13 +142,33 @@ class Scheduler:
                 future.release()
             raise
 
-    def budget(self) -> int:
-        """The bytes of data that may be kept in memory."""
+    def start_apart(self, graph: dict[Any, Any], tasks: dict[Any, Any]) -> list[Any]:
+        """Futures for tasks that carry data: each in a graph of its own, with few on their way at a time."""
+        assert self.client
+        places = [worker for worker, threads in self.workers().items() for _ in range(threads)] or [""]
+        futures: list[Any] = []
+        for (key, task), worker in zip(tasks.items(), itertools.cycle(places)):
+            if len(futures) > len(places) + 1 and not _inside_a_task():
+                wait(futures[-len(places) - 2])
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
+        return futures
+
+    def start(self, graph: dict[Any, Any], key: Any, worker: str | None) -> Any:
+        """A future. The worker is a wish: if it is gone, another computes the key."""
+        assert self.client
+        place: dict[str, Any] = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        return self.client.get(graph, [key], sync=False, **place)[0]
+
+    def budget(self, *, each: bool = False) -> int:
+        """The bytes of data that may be kept in memory: in all, or in `each` process."""
         limit = _configured_limit()
         if self.client is None:
             return int(_PROCESS_SHARE * (MEMORY_LIMIT if limit is None else limit))
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        room = _WORKER_SHARE * sum(w["memory_limit"] or MEMORY_LIMIT / len(workers) for w in workers)
+        limits = [worker["memory_limit"] or MEMORY_LIMIT / len(workers) for worker in workers]
+        room = _WORKER_SHARE * (min(limits, default=MEMORY_LIMIT) if each else sum(limits))
         return int(room if limit is None else min(room, _PROCESS_SHARE * limit))
 
     def span(self, name: str) -> AbstractContextManager[Any]:
@@ -149,7 +186,7 @@ class Scheduler:
 
         if self.client is None:
             return
-        if not self.client.nthreads():  # the budget and the tasks' sizes follow from the workers
+        if not self.workers():  # the budget and the tasks' sizes follow from the workers
             logging.getLogger("mskm_dask").warning("The Dask scheduler has no workers yet. Waiting for one.")
             summon_worker(self.client)
         found = {f"Worker {address}": version for address, version in self.client.run(installed).items()}

@@ -120,9 +120,8 @@ class CheckedZarr:
 
 def _blocks(spans: list[range], sizes: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
     """The places in the grid of the chunks that the spans touch."""
-    return itertools.product(
-        *(range(s.start // size, -(-s.stop // size)) for s, size in zip(spans, sizes, strict=True))
-    )
+    places = [range(span.start // size, -(-span.stop // size)) for span, size in zip(spans, sizes, strict=True)]
+    return itertools.product(*places)
 
 
 def _overlap(spans: list[range], block: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[Any, Any]:

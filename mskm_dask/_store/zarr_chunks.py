@@ -121,9 +121,8 @@ class ChunkReader:
         if type(store) is LocalStore:
             return [_from_disk(f"{store.root}/{self._prefix}{key}", part) for key, part in requests]
         if type(store) is FsspecStore and "s3" in store.fs.protocol:
-            fs = _connected(
-                pickle.dumps((type(store.fs), store.fs.storage_args, store.fs.storage_options)), os.getpid()
-            )
+            recipe = type(store.fs), store.fs.storage_args, store.fs.storage_options
+            fs = _connected(pickle.dumps(recipe), os.getpid())
             return _from_s3(fs, [(f"{store.path}/{self._prefix}{key}", part) for key, part in requests])
         return sync(_from_store(store, [(self._prefix + key, part) for key, part in requests]))
 
