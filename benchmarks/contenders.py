@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 
-def ours(effort, rows, k, seed):
+def ours(effort, rows, k, seed, **options):
     from mskm_dask import MultiSwapKMeans
 
-    return MultiSwapKMeans(k, effort=effort, random_state=seed).fit(rows).cluster_centers_
+    return MultiSwapKMeans(k, effort=effort, random_state=seed, **options).fit(rows).cluster_centers_
 
 
 def like_sklearn(module, name, rows, k, seed, **options):
@@ -18,10 +18,10 @@ def like_sklearn(module, name, rows, k, seed, **options):
     return np.asarray(model.cluster_centers_)
 
 
-def faiss_default(rows, k, seed):
+def faiss_default(rows, k, seed, **options):
     import faiss
 
-    model = faiss.Kmeans(rows.shape[1], k, seed=seed)
+    model = faiss.Kmeans(rows.shape[1], k, seed=seed, **options)
     model.train(rows)
     model.assign(rows)
     return model.centroids
