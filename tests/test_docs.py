@@ -12,6 +12,7 @@ from tests.conftest import ROOT
 PRINTS = {
     "colour_quantisation": "Wrote runs/china-32.png",
     "distributed_cluster": "Identical centres: True",
+    "embedding_shards": "20,000 documents in 300 clusters; mean cosine 0.90",
     "from_scikit_learn": "First labels",
     "larger_than_memory": "200000 200000 200000",
     "masked_image": "have the label -1",

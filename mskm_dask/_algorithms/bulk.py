@@ -6,6 +6,7 @@ merged until k are left. Every sweep on the way also makes all the single swaps 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from mskm_dask._types import Array
 
 _FIRST_CENTERS = 32
 _MOMENTUM = 0.6
+_BLURRED = 400  # 16 bits misjudge by over 1% a centre whose squared length is so many times a row's cost
 _ROWS_PER_CENTER = 12  # that take part in a sweep, at least
 _FAR_CLUSTERS, _FAR_ROWS = 0.25, 8  # a row that costs as much as both so many clusters and rows may deserve a centre
 _SPARE_STEPS = 30  # for swaps that still gain much when the planned steps are over
@@ -45,7 +47,7 @@ class Effort:
 EFFORTS = {
     "low": Effort(100, 1.6, 1, 1, 0, 2, 0.6, 3e-2, 1e6, 0),
     "normal": Effort(256, 1.42, 2, 2, 5, 3, 0.8, 1e-3, 5e6, 2),
-    "high": Effort(256, 1.3, 2, 3, 14, 6, 1.4, 1e-4, 3e7, 6),
+    "high": Effort(256, 1.3, 2, 3, 12, 5, 1.4, 1e-4, 2e7, 6),
 }
 
 
@@ -76,14 +78,25 @@ class Space:
         """The true cost of one unit of a sweep's."""
         return self.total_weight * self.held.scaling.cost_per_square / self.frame.zoom / self.frame.zoom
 
-    def share_for(self, k: int, wanted: float, cheap: float) -> float:
-        fewest = max(cheap / row_work(self.frame.width), _ROWS_PER_CENTER * k)
-        return min(self.share, max(wanted * self.share, fewest / self.held.n_rows))
+    @property
+    def n_rows(self) -> float:
+        return self.share * self.held.n_weighted
+
+
+class _Step(NamedTuple):
+    """A sweep over a share of the rows; then swaps that lead to `target` centres, if there is a target."""
+
+    share: float
+    target: int | None = None
+    min_gain: float = -math.inf  # the share of the cost that they must gain
 
 
 class _Search:
-    def __init__(self, space: Space, effort: Effort, partition: Partition, cost: float, key: int) -> None:
-        self.space, self.effort, self.partition, self.cost, self.key = space, effort, partition, cost, key
+    """`means` and `cost` are those of the last sweep, before its swaps."""
+
+    def __init__(self, space: Space, effort: Effort, partition: Partition, cost: float, most: int, key: int) -> None:
+        self.space, self.effort, self.most, self.key = space, effort, most, key
+        self.partition, self.means, self.cost = partition, partition.means, cost
 
     @property
     def k(self) -> int:
@@ -91,48 +104,47 @@ class _Search:
 
     def _nearby(self, reach: float, key: int) -> Nearby:
         centers, masses = self.partition.centers, self.partition.masses
-        blurred = (
-            masses[squares(centers) / 400 > np.float64(self.cost)].sum() > 0.02
-        )  # 16 bits would misjudge them by over 1%
-        return Nearby(centers, masses, reach, key, quantise=not blurred, unit=self.space.frame.unit)
+        blurred = masses[squares(centers) > np.float64(_BLURRED * self.cost)].sum()
+        return Nearby(centers, masses, reach, key, quantise=blurred < 0.02, unit=self.space.frame.unit)
 
-    def sweep(self, step: int, share: float, reach: float) -> tuple[Halves, Nearby]:
-        space, before, nearby = self.space, self.partition, self._nearby(reach, subkey(self.key, step, "groups"))
-        planes, share = (
-            np.stack([before.centers, before.axes], axis=1),
-            space.share_for(self.k, share, self.effort.cheap),
-        )
-        far_cost = self.cost * max(_FAR_CLUSTERS / self.k, _FAR_ROWS / (share * space.held.n_rows))
-        rows = (space.frame, space.total_weight, share, subkey(self.key, "rows"), subkey(self.key, step))
-        sums, labels, far = Sweep(*rows, nearby, planes, before.cuts, far_cost).run(
-            space.held, before.labels, self.cost
-        )
-        halves = Halves.summed(before, sums, labels, far, space.frame.unit, subkey(self.key, step, "far"))
+    def sweep(self, share: float, nearby: Nearby, key: int) -> Halves:
+        space, before = self.space, self.partition
+        fewest = max(self.effort.cheap / row_work(space.frame.width), _ROWS_PER_CENTER * self.k)
+        share = min(1, max(share, fewest / space.n_rows))
+        far_cost = self.cost * max(_FAR_CLUSTERS / self.k, _FAR_ROWS / (share * space.n_rows))
+        rows = (space.frame, space.total_weight, share * space.share, subkey(self.key, "rows"))
+        sweep = Sweep(*rows, key, nearby, np.stack([before.centers, before.axes], axis=1), before.cuts, far_cost)
+        halves = Halves.summed(before, *sweep.run(space.held, before.labels, self.cost), space.frame.unit, key)
         self.means, self.cost = halves.whole.centers[halves.whole.masses > 0], halves.cost
-        return halves, nearby
+        return halves
 
-    def step(self, step: int, share: float, target: int, most: int, min_gain: float = -math.inf) -> bool:
-        """A sweep, then swaps that lead to `target` centres, if they gain enough. Says whether they did."""
-        halves, nearby = self.sweep(step, share, self.effort.reach)
-        swaps = halves.best_swaps(nearby, target, most)
-        if not (worthwhile := swaps.gain > min_gain * self.cost):
-            swaps = NO_SWAPS if len(self.means) == target else halves.best_swaps(nearby, target, 0)
-        sizes = halves.whole.masses * self.space.held.n_rows * self.space.share
-        momenta = _MOMENTUM * np.clip(sizes / 16 - 0.5, 0, 1)  # the mean of a few rows jumps, and does not drift
-        self.partition = halves.after(swaps, momenta, subkey(self.key, step, "axes"))
+    def take(self, number: int, step: _Step) -> bool:
+        """Says whether the swaps gained enough to be made."""
+        key, swaps, worthwhile, momenta = subkey(self.key, number), NO_SWAPS, False, np.zeros(1)
+        nearby = self._nearby(self.effort.reach, subkey(key, "groups"))
+        halves = self.sweep(step.share, nearby, key)
+        if step.target is not None:
+            swaps = halves.best_swaps(nearby, step.target, self.most)
+            if not (worthwhile := swaps.gain > step.min_gain * self.cost):
+                swaps = NO_SWAPS if len(self.means) == step.target else halves.best_swaps(nearby, step.target, 0)
+            # The mean of a few rows jumps about, and has no drift to follow.
+            momenta = _MOMENTUM * np.clip(halves.whole.masses * self.space.n_rows / 16 - 0.5, 0, 1)
+        self.partition = halves.after(swaps, momenta, subkey(key, "axes"))
         return worthwhile
 
-    def settle(self, step: int, share: float, reach: float) -> float:
-        """A sweep with no swaps. Gives the cost of the centres that it began with."""
-        halves = self.sweep(step, share, reach)[0]
-        self.partition = halves.after(NO_SWAPS, 0, subkey(self.key, step, "axes"))
-        return halves.measured
+    def measure(self) -> float:
+        """The cost of the centres, from a sweep in which every row meets them all."""
+        halves = self.sweep(1, self._nearby(math.inf, self.key), self.key)
+        self.partition = halves.after(NO_SWAPS, np.zeros(1), self.key)
+        return halves.measured * self.space.unit_cost
 
-    def merge_down(self, k: int) -> None:
+    def merged_down(self, k: int) -> Array:
+        """k centres, without another sweep."""
         while self.k > k:
             self.partition = self.partition._replace(centers=self.partition.means)
             halves, key = Halves.uncut(self.partition, self.space.frame.unit), subkey(self.key, self.k, "merge")
-            self.partition = halves.after(halves.best_swaps(self._nearby(2, key), k, 0), 0, key)
+            self.partition = halves.after(halves.best_swaps(self._nearby(2, key), k, 0), np.zeros(1), key)
+        return self.space.centers_of(self.partition.means, k)
 
 
 def _sizes(start: int, stop: int, steps: int) -> list[int]:
@@ -140,64 +152,65 @@ def _sizes(start: int, stop: int, steps: int) -> list[int]:
     return [round(start * (stop / start) ** (i / steps)) for i in range(1, steps + 1)]
 
 
-def _growing(start: int, stop: int, effort: Effort) -> list[int | None]:
-    """The number of centres after each sweep. None leaves them as they are."""
+def _growing(start: int, stop: int, peak: float, effort: Effort) -> list[_Step]:
+    """The rows grow with the centres, up to a quarter of them at the peak."""
     sizes = _sizes(start, stop, math.ceil(math.log(stop / start, effort.growth)))
-    return [size for target in sizes for size in (*[None] * (effort.dwell - 1), target)]
+    return [
+        _Step(size / (4 * peak), target)
+        for size, grown in zip([start, *sizes], sizes, strict=False)
+        for target in (*[None] * (effort.dwell - 1), grown)
+    ]
+
+
+def _shrinking(peak: int, k: int, steps: int) -> list[_Step]:
+    """The rows go on growing, to all of them."""
+    sizes = _sizes(peak, k, steps)
+    return [_Step(min(1, 4 ** (i / max(1, steps - 1) - 1)), size) for i, size in enumerate(sizes, 1)]
 
 
 def grow(space: Space, pilot: Points, k: int, effort: Effort, key: int) -> Array:
-    """A start: a few centres by k-means++, then more by splitting, on only as many rows as they need."""
+    """A start: a few centres by k-means++, then more by splitting."""
     first = kmeans_plusplus(pilot, min(k, _FIRST_CENTERS), key)[0]
     partition = Partition.around(space.points_of(first), space.held.n_rows, key)
-    search = _Search(space, effort, partition, assign(pilot, first).cost / space.unit_cost, key)
-    targets = _growing(len(first), k, effort)
-    for step, target in enumerate([*targets, *[k] * _SPARE_STEPS]):
-        before, share = search.k, search.k / (4 * k * effort.peak)
-        if target is None:
-            search.settle(step, share, effort.reach)
-        else:
-            search.step(step, share * 2 ** max(0, step + 1 - len(targets)), target, k)
-        if step >= len(targets) - 1 and (search.k >= k or search.k == before):
+    search = _Search(space, effort, partition, assign(pilot, first).cost / space.unit_cost, k, key)
+    steps = _growing(len(first), k, k * effort.peak, effort)
+    for number, step in enumerate(steps):
+        search.take(number, step)
+    for spare in range(_SPARE_STEPS):  # if many rows repeat, few clusters can be split at a time
+        if (before := search.k) < k:
+            search.take(len(steps) + spare, _Step(2**spare / 4, k))
+        if search.k == before:
             break
-    search.merge_down(k)
-    return space.centers_of(search.partition.means, k)
+    return search.merged_down(k)
 
 
 def bulk_search(space: Space, track: Track, effort: Effort, most: int, key: int, *, guarded: bool) -> None:
-    """The track keeps its centres and cost until there are k again. If `guarded`, it keeps them unless they are beaten.
+    """At `most` so many centres are added, or swapped in one step. The track must come with an estimate of its cost.
 
-    A step makes at `most` so many swaps. The track must hold an estimate of its cost.
+    It keeps its centres until a sweep of all rows has k again. If `guarded`, it keeps them until they are beaten.
     """
     k, saved = len(track.centers), track.state
-    peak = max(k, min(round(k * effort.peak), k + most, round(space.held.n_rows * space.share / 4)))
-    rising = _growing(k, peak, effort) if effort.merge_steps else []
-    targets = [None, *rising[rising[:1] == [None] :], *_sizes(peak, k, effort.merge_steps)]
+    peak = max(k, min(round(k * effort.peak), k + most, round(space.n_rows / 4))) if effort.merge_steps else k
+    steps = [*(_growing(k, peak, peak, effort) or [_Step(1 / 4)]), *_shrinking(peak, k, effort.merge_steps)]
     if saved:
-        search = _Search(
-            space, effort, Partition(*(saved[name] for name in Partition._fields)), float(saved["cost"]), key
-        )
+        partition, cost = Partition(*(saved[name] for name in Partition._fields)), float(saved["cost"])
     else:
         partition = Partition.around(space.points_of(track.centers), space.held.n_rows, key)
-        search = _Search(space, effort, partition, track.cost / space.unit_cost, key)
-    quiet, known = (int(saved.get(name, default)) for name, default in (("quiet", 0), ("known", guarded)))
-    for step in track.steps(len(targets) + effort.last_steps + _SPARE_STEPS):
-        merged = max(0, step + 1 + effort.merge_steps - len(targets))
-        share = min(1, 4 ** (merged / max(1, effort.merge_steps - 1) - 1)) if merged else search.k / (4 * peak)
-        if step == 0 and guarded:
-            track.history[0] = search.settle(step, 1, math.inf) * space.unit_cost
-        elif step >= len(targets):
-            quiet = 0 if search.step(step, 1, k, most, effort.min_gain) else quiet + 1
-        elif (target := targets[step]) is None:
-            search.settle(step, share, effort.reach)
-        else:
-            search.step(step, share, target, most)
+        cost = track.cost / space.unit_cost
+    search = _Search(space, effort, partition, cost, most, key)
+    if guarded and not saved and not track.expired:
+        track.history[0] = search.measure()
+    quiet, known = int(saved.get("quiet", 0)), bool(saved.get("known", guarded))
+    for number in track.steps(len(steps) + effort.last_steps + _SPARE_STEPS):
         centers, cost = track.centers, track.cost
-        if step >= len(targets) and len(search.means) <= k and (search.cost * space.unit_cost < cost or not known):
-            centers, cost, known = space.centers_of(search.means, k), search.cost * space.unit_cost, True
+        if number < len(steps):
+            search.take(number, steps[number])
+        else:
+            quiet = 0 if search.take(number, _Step(1, k, effort.min_gain)) else quiet + 1
+            if len(search.means) <= k and (search.cost * space.unit_cost < cost or not known):
+                centers, cost, known = space.centers_of(search.means, k), search.cost * space.unit_cost, True
         counters = {"cost": search.cost, "quiet": quiet, "known": known}
         track.state = search.partition._asdict() | {name: np.array(value) for name, value in counters.items()}
         track.record(centers, cost, last=quiet >= effort.last_steps)
     if track.state and not known:  # time ran out
-        search.merge_down(k)
-        track.centers = space.centers_of(search.partition.means, k)
+        track.centers = search.merged_down(k)

@@ -13,7 +13,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
-_MUCH = 0.02  # of the cost
+_MUCH = 0.1  # of the cost
 _HOPE = 10  # a run may yet gain this many times its last gain
 
 Run = Generator[Array, Clusters, Clusters]

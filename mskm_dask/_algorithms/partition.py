@@ -197,7 +197,7 @@ class Halves:
         numbers = (part.astype(int) for part in (added[added < k], added[added >= k] - k, going, staying))
         return Swaps._make([*numbers, float(gains.sum() - rises.sum())])
 
-    def after(self, swaps: Swaps, momenta: Array | float, key: int) -> Partition:
+    def after(self, swaps: Swaps, momenta: Array, key: int) -> Partition:
         """Empty clusters go. A cluster that stays as it is keeps its cut, which thus improves as in 2-means."""
         (splits, singles, going, staying, _), k, lower, upper = swaps, len(self.gains), self.lower, self.upper
         means, masses = self.whole.followed_by(upper.take(splits), self.far.take(singles))

@@ -15,7 +15,7 @@ _CHEAP_WORK = 5e8  # steps × rows × k × d that take a fraction of a second
 _CHEAP_PASSES = 3e10  # the same, for screened passes
 _MANY, _MUCH_WORK = 128, 8192  # centres, and those times the work for each, from which the search goes in bulk
 _HELD_ROWS, _FEWEST_PER_CLUSTER = 2**21, 50  # a held sample stops growing with k at the first, until the second binds
-_PEAK_VALUES = 2**23
+_PEAK_VALUES = 1.5e6  # centres × features, beyond which a search in bulk adds fewer centres
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
 _GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
 
@@ -83,8 +83,10 @@ class Plan:
         if settings.sample_size != "auto":
             return min(settings.sample_size if isinstance(settings.sample_size, int) else self.n_rows, self.n_rows)
         size = min(bulk.EFFORTS[settings.effort].rows_per_cluster * k, max(_HELD_ROWS, _FEWEST_PER_CLUSTER * k))
-        if settings.effort != "low":  # no fewer than the driver would take
-            size = max(size, min(self.wanted_rows(self.levels[-1], k), _SAMPLE_BYTES // self.sample_row_bytes))
+        if settings.effort == "low":
+            return size if size < 0.75 * self.n_rows else self.n_rows
+        # No fewer than the driver would take.
+        size = max(size, min(self.wanted_rows(self.levels[-1], k), _SAMPLE_BYTES // self.sample_row_bytes))
         return size if 2 * size < self.n_rows else self.n_rows
 
     def effort(self, k: int) -> bulk.Effort:
@@ -93,7 +95,7 @@ class Plan:
         more = int(min(8 * effort.cheap / (self._held_rows(k) * bulk.row_work(self.n_features)), 8))
         return dataclasses.replace(
             effort,
-            peak=min(effort.peak, max(1.2, _PEAK_VALUES / (k * self.n_features))),
+            peak=min(effort.peak, max(1.2, effort.peak * _PEAK_VALUES / (k * self.n_features))),
             merge_steps=effort.merge_steps + more if steps is None else steps,
             last_steps=effort.last_steps + more,
         )
@@ -118,9 +120,8 @@ class Plan:
     def _steps_after_bulk(self, k: int) -> int:
         """If the search had all rows, its last sweeps did what Lloyd would."""
         effort = self.settings.effort
-        cheap = int(
-            min(_CHEAP_PASSES / (self.n_rows * k * bulk.row_work(self.n_features)), 1 if effort == "low" else 20)
-        )
+        affordable = _CHEAP_PASSES / (self.n_rows * k * bulk.row_work(self.n_features))
+        cheap = min(int(affordable), 1 if effort == "low" else 20)
         return max(cheap, bulk.EFFORTS[effort].lloyd_steps * (effort == "high" or self._held_rows(k) < self.n_rows))
 
     def rows(self, k: int) -> list[int]:

@@ -78,7 +78,7 @@ class Sweep:
         """The sums by half, each row's half, and the far rows. A cost far from that expected takes another try."""
         while True:
             bound = 4.0 ** math.ceil(math.log(max(expected_cost, 1e-30) * _HEADROOM, 4))
-            swept = held.reduce("sweep", partial(self._over, bound), labels, _join)
+            swept = held.reduce("sweep", partial(self._over, bound), labels, _join, 2 * self.planes.nbytes)
             cost = float(swept.sums[:, kernels.COST].sum())
             if cost < bound and (cost > bound / _HEADROOM**2.5 or expected_cost <= 1e-30):
                 break

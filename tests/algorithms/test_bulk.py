@@ -101,6 +101,18 @@ def test_weights_decide_where_the_centres_go(X):
     ]
 
 
+def test_a_few_rows_with_weight_among_many_without(X):
+    weights = np.arange(len(X)) % 100 == 0
+    model = fit(X, weights=weights, sample_size=None, effort="normal")
+    assert model.inertia_ < KMeans(K, random_state=0).fit(X[weights]).inertia_
+
+
+def test_heavy_tails_and_tiny_clusters():
+    rng = np.random.default_rng(0)
+    for rows in (rng.normal(size=(8000, 16)) * np.exp(2 * rng.normal(size=(8000, 1))), rng.random((4 * K, 16))):
+        assert fit(rows, effort="normal").inertia_ < KMeans(K, random_state=0).fit(rows).inertia_
+
+
 def test_cosine_ignores_lengths_and_beats_euclidean_on_unit_rows(X):
     unit = X[:12_000] / np.linalg.norm(X[:12_000], axis=1, keepdims=True)
     rows = unit * 2.0 ** np.random.default_rng(0).integers(-9, 9, (len(unit), 1)).astype("f4")

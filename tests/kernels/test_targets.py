@@ -1,0 +1,63 @@
+"""The kernels for wide rows give the same bits on every processor."""
+
+import hashlib
+import platform
+import sys
+
+import numpy as np
+import pytest
+
+from mskm_dask._kernels.simd import FEATURES
+from mskm_dask._passes.lens import floats
+from mskm_dask._passes.nearby import Nearby
+from tests.kernels.test_screen import assert_screened_exactly, screened
+
+pytestmark = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
+
+# Any processor can run the shapes of AVX-512, in LLVM's portable operations.
+AS_AVX512 = """
+from mskm_dask._kernels import panels, simd
+simd.TILE32, simd.TILE64 = 64, 32
+panels.ROWS, panels._REGISTER, panels._INSTRUCTION = 12, 16, None
+"""
+ASSEMBLY = """
+import numba
+from mskm_dask._kernels.panels import score
+ints, floats = numba.int32[::1], numba.float32[::1]
+compiled = numba.njit((ints, ints, floats))(lambda rows, picks, out: score(rows, len(rows), picks, 0, rows, 1, out))
+print(*compiled.inspect_asm().values())
+"""
+
+
+def digest():
+    rng = np.random.default_rng(0)
+    X, centers = (rng.integers(-99, 99, (n, 40)).astype("f4") for n in (333, 700))
+    assert assert_screened_exactly(X, centers.astype(float)) == 1
+    halves = np.arange(0x7C00, dtype="u2").view("f2")[:, None] * np.float16([1, -1])
+    np.testing.assert_array_equal(floats(halves), halves.astype("f4"))
+    nearby = Nearby(centers, np.ones(700), 1, 0, quantise=True, unit=False)
+    rivals = nearby.rivals(X, np.zeros(333), np.full(333, -1, "i4"))[0]
+    assert 0.5 < (rivals == screened(X, centers.astype(float))).mean() < 1
+    return hashlib.sha256(rivals.tobytes()).hexdigest()
+
+
+TARGETS = {"SSE2": ("", "generic", "")}
+if "avx512bw" in FEATURES:
+    TARGETS["AVX2"] = ("", "haswell", "+avx,+avx2,+fma")
+else:
+    TARGETS["the shapes of AVX-512"] = (AS_AVX512, None, None)
+
+
+@pytest.mark.parametrize(("prelude", "cpu", "features"), TARGETS.values(), ids=TARGETS)
+def test_other_processors_agree(spawn, tmp_path, prelude, cpu, features):
+    env = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features} if cpu else {"NUMBA_CACHE_DIR": str(tmp_path)}
+    process = spawn("-c", f"{prelude}\nfrom {__name__} import digest; print(digest())", env=env)
+    assert process.communicate()[0] == digest() + "\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the assembly of one platform")
+@pytest.mark.parametrize(("more", "instruction"), [("", "vpmaddwd"), (",+avx512vnni", "vpdpwssd")])
+def test_avx512_multiplies_whole_registers(spawn, more, instruction):
+    env = {"NUMBA_CPU_NAME": "znver4" if more else "skylake-avx512", "NUMBA_CPU_FEATURES": f"+avx512f,+avx512bw{more}"}
+    lines = spawn("-c", ASSEMBLY, env=env).communicate()[0].splitlines()
+    assert sum(instruction in line and "zmm" in line for line in lines) >= 12
