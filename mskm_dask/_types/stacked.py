@@ -4,7 +4,7 @@ import bisect
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -38,7 +38,7 @@ class Stream(Part):
         """All rows, a few at a time."""
 
     def read(self, start: int, stop: int) -> Array:
-        return Cursor().take(self, start, stop)[0]
+        return Window([(self, start, stop)], self.dtype, ()).read()
 
 
 class Cursor:
@@ -50,28 +50,20 @@ class Cursor:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cursor, ()
 
-    def take(self, stream: Stream, start: int, stop: int) -> tuple[Array, "Cursor"]:
+    def take(self, stream: Stream, start: int, stop: int) -> Generator[Array, None, "Cursor"]:
+        """Yields the rows in pieces, and returns where that leaves the stream."""
         try:
             at, ready, batches = self._state.pop()
         except IndexError:
             at, ready, batches = 0, [], stream.batches()
-        pieces = []
         for batch in itertools.chain(ready, batches):
-            if at + len(batch) > start:
-                pieces.append(batch[max(0, start - at) : stop - at])
+            yield batch[max(0, start - at) : max(0, stop - at)]
             at += len(batch)
             if stop <= at and stop < stream.shape[0]:  # else on to the end, where a decoder checks its sums
-                rest = batch[len(batch) - (at - stop) :]
-                return _joined(pieces, stream.dtype), Cursor((stop, [rest], batches))
+                return Cursor((stop, [batch[len(batch) - (at - stop) :]], batches))
         if at != stream.shape[0]:
             raise InputError(f"{stream.name} is damaged or has changed: {at:,} rows where {stream.shape[0]:,} were.")
-        return _joined(pieces, stream.dtype), Cursor()
-
-
-def _joined(pieces: list[Array], dtype: np.dtype[Any]) -> Array:
-    join: Any = np.ma.concatenate if any(map(np.ma.is_masked, pieces)) else np.concatenate
-    rows: Array = join([piece.astype(dtype, copy=False) for piece in pieces])
-    return rows
+        return Cursor()
 
 
 @dataclass(frozen=True)
@@ -98,14 +90,24 @@ class Window:
 
     def read_on(self, before: tuple[Array, Cursor] | None) -> tuple[Array, Cursor]:
         """`before` is what this gave for the window before, if it `resumes`."""
-        cursor, pieces = before[1] if before else Cursor(), []
-        for part, start, stop in self.spans:
-            if isinstance(part, Stream):
-                piece, cursor = cursor.take(part, start, stop)
-            else:
-                piece = part.read(start, stop)
-            pieces.append(piece)
-        rows = pieces[0].astype(self.dtype, copy=False) if len(pieces) == 1 else _joined(pieces, self.dtype)
+        cursor, (first, start, stop) = before[1] if before else Cursor(), self.spans[0]
+
+        def pieces() -> Iterator[Array]:
+            nonlocal cursor
+            for part, start, stop in self.spans:
+                if isinstance(part, Stream):
+                    cursor = yield from cursor.take(part, start, stop)
+                else:
+                    yield part.read(start, stop)
+
+        if len(self.spans) == 1 and not isinstance(first, Stream):
+            rows = first.read(start, stop).astype(self.dtype, copy=False)
+        else:
+            rows, at = np.empty((sum(high - low for _, low, high in self.spans), *first.shape[1:]), self.dtype), 0
+            for piece in pieces():  # each is copied at once, so that a decoder can use its memory again
+                rows = np.ma.asarray(rows) if np.ma.is_masked(piece) else rows
+                rows[at : at + len(piece)] = piece
+                at += len(piece)
         for step in self.steps:
             rows = step(rows)
         return rows, cursor

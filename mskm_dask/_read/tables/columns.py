@@ -154,8 +154,25 @@ def _text_lists(cells: Any, name: str, place: Place, options: ReadOptions) -> An
     return _split(cells, options)
 
 
+def _all_there(cells: Any, width: int) -> Array | None:
+    """The usual case, in few calls: no nulls, and the right length."""
+    if isinstance(cells, pa.ListArray | pa.LargeListArray):
+        offsets = cells.offsets.to_numpy()
+        regular = (offsets[1:] - offsets[:-1] == width).all()
+    else:
+        regular = isinstance(cells, pa.FixedSizeListArray) and cells.type.list_size == width
+    if not regular or cells.null_count:
+        return None
+    flat = cells.flatten()
+    if flat.null_count or not isinstance(flat, pa.FloatingPointArray | pa.IntegerArray):
+        return None
+    return np.asarray(flat.to_numpy()).reshape(-1, width)
+
+
 def vectors(cells: Any, width: int, name: str, place: Place, options: ReadOptions) -> Array:
     """At their stored width. A null vector is a row of missing values."""
+    if (whole := _all_there(cells, width)) is not None:
+        return whole
     if (cells := plain(cells)).null_count == len(cells):
         return spread(np.empty((0, width), np.uint8), np.zeros(len(cells), bool))
     if is_text(cells.type):

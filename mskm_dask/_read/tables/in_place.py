@@ -33,7 +33,7 @@ from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, common_dtype
 from mskm_dask._types.stacked import Stacked, Stream
 
-_DECODED_VALUES = 2**17  # at a time, so that the decoder's buffers stay in the cache
+_DECODED_VALUES = 2**18  # at a time, so that the decoder's buffers stay in the cache
 _FEWEST_ROWS = 1024  # at a time if there are many columns, each of which costs a call
 _PART_VALUES = 2**20  # up to which small groups are joined, since each part opens the file
 _HEAD_BYTES = 16 * 2**20
