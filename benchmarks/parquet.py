@@ -62,7 +62,7 @@ def main():
     for name, layout in LAYOUTS.items():
         with tempfile.TemporaryDirectory() as path:
             write(folder := Path(path), *layout)
-            runs = [[timed(lambda f=f: f(folder))[0] for f in (whole, by_group, ours)] for _ in range(1 + REPEATS)]  # noqa: B023
+            runs = [[timed(lambda f=f: f(folder))[0] for f in (whole, by_group, ours)] for _ in range(1 + REPEATS)]
         seconds[name] = np.median(runs[1:], axis=0)
     lines = [(name, *(f"{value:.2f}" for value in row)) for name, row in seconds.items()]
     print(markdown(("Seconds", "`read_table`", "`iter_batches`", "Our pass"), lines))

@@ -9,9 +9,10 @@ class InputError(ValueError):
 
 
 def nearest_hint(word: object, valid: Iterable[str]) -> str:
-    """A sentence that points from a mistyped name to the closest valid one."""
-    match = difflib.get_close_matches(str(word), list(valid), n=1, cutoff=0.0)
-    return f" Did you mean {match[0]!r}?" if match else ""
+    """A sentence that points from a mistyped name to the closest valid one, whatever their letter case."""
+    folded = {name.casefold(): name for name in reversed(list(valid))}
+    match = difflib.get_close_matches(str(word).casefold(), list(folded), n=1, cutoff=0.0)
+    return f" Did you mean {folded[match[0]]!r}?" if match else ""
 
 
 def check_format_version(found: object, known: int, name: object) -> None:

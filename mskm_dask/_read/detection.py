@@ -78,7 +78,7 @@ def _of_content(file: File, start: bytes, options: ReadOptions) -> str:
         return found
     _refuse(file, (kind for kind in UNREAD if is_binary and _has_magic(kind, start)))
     _refuse(file, (kind for kind in UNREAD if not options.skip_rows and _has_text(kind, start)))
-    if b"\0" in start[:512] and not (options.encoding or marked_encoding(start)):
+    if start[:512].count(0) > 1 and not (options.encoding or marked_encoding(start)):
         raise InputError(
             f"{file.name} is not text, nor another known format. Set `format` if it is one of {', '.join(READERS)}; "
             "else load it yourself, and pass the array or save it as .npy."

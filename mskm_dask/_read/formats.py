@@ -34,7 +34,8 @@ class Unread(Format):
 
 
 _LIBSVM = rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))"
-_JSON_LINE = rb'\A\s*(?:\{[ \t]*(?:".*)?\}|\[[ \t]*-?[\dN][^\[\]"\n]*\])[ \t]*\n'
+# A record on any line, so that a comment above it does not make the file delimited text; or a vector on the first.
+_JSON_LINE = rb'(?m)^[ \t]*\{[ \t]*"[^"\n]*"[ \t]*:.*\}[ \t,]*$|\A\s*(?:\{\}|\[[ \t]*-?[\dN][^\[\]"\n]*\])[ \t]*$'
 _HDF5 = rb"CDF[\x01\x02]|(?:|.{512}|.{1024}|.{2048}|.{4096}|.{8192}|.{16384}|.{32768})\x89HDF\r\n"  # past a user block
 
 # The keys are the values of the `format` option. The first that fits is taken, and delimited text fits all text.

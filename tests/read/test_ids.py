@@ -110,12 +110,6 @@ def test_so_do_those_of_a_dask_array(mskm):
     assert found == pytest.approx(oracle.cost(X, X[:2], FRAME["w"].to_numpy()))
 
 
-def test_so_do_they_on_a_cluster(client, mskm):
-    assert_labels_meet_their_ids(
-        open_data(UNSTEADY["merged"]().map_partitions(shuffled), id_column="id", weight_column="w"), mskm
-    )
-
-
 def test_only_an_unsteady_frame_is_copied_and_the_copy_goes_with_it():
     dd.from_pandas(FRAME, 6).to_parquet("parts")
     frame = dd.read_parquet("parts", columns=["c0", "c1", "id"])

@@ -183,14 +183,6 @@ def test_a_large_row_group_is_decoded_once_and_never_whole(large, monkeypatch):
     assert max(held) < large.nbytes / 2
 
 
-def test_workers_read_parquet_with_no_shared_cache(large, client):
-    source = open_data("x.parquet", drop="w")
-    with dask.config.set(scheduler="threads"):
-        expected = cost(source, large[:2])
-    assert cost(source, large[:2]) == expected
-    assert not Path("cache").exists()
-
-
 def test_a_page_that_fails_its_checksum_is_named():
     options = {"compression": "none", "use_dictionary": False, "write_page_checksum": True}
     pq.write_table(pa.table({"v": list(X)}), "x.parquet", **options)

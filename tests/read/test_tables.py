@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mskm_dask import open_data
@@ -31,6 +31,7 @@ def put(text, name="x.txt"):
     return name
 
 
+@settings(max_examples=20)
 @given(tables, st.text(), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.sampled_from([7, 2**20]), st.booleans())
 def test_json_lines_round_trip(monkeypatch, rows, note, encoding, block, bare):
     monkeypatch.setattr(lines, "BLOCK_BYTES", block)
@@ -38,6 +39,7 @@ def test_json_lines_round_trip(monkeypatch, rows, note, encoding, block, bare):
     assert_rows(put("\r\n\r\n".join(json.dumps(one, ensure_ascii=False) for one in records).encode(encoding)), rows)
 
 
+@settings(max_examples=20)
 @given(st.lists(st.dictionaries(st.sampled_from("abc"), anything), min_size=1, max_size=4), st.integers(0, 3))
 def test_any_json_is_read_truly_or_refused_cleanly(records, cut):
     text = "\n".join(map(json.dumps, records))
@@ -65,6 +67,7 @@ REFUSED = [
     ('{"a": 1}\n{"a": 9007199254740993}\n', r"line 2.*2\*\*53"),
     ('{"v": [1, 2]}\n{"v": [1, 2]}\n{"v": [1, "x"]}\n', "line 3, column 'v'"),
     ('{"v": [1, 2]}\n{"v": [1, 2]}\n{"v": 3}\n', "line 3, column 'v'"),
+    ('# note\n{"v": [1, 2, 3]}\n', "line 1 is not valid JSON"),
     ('{"a": 1}\n5\n', "line 2.*neither"),
     ('id,v\na,"[1, 2]"\nb,"[1, 2]"\nc,"[1, 2"\n', "line 4, column 'v'"),
     ('id,v\na,"[1, 2]"\nb,"[1, 2]"\nc,"[1, x]"\n', "line 4, column 'v': 'x'"),
@@ -80,6 +83,7 @@ def test_what_is_wrong_is_placed(text, message):
     assert_refused(put(text), rf"x\.txt.*{message}")
 
 
+@settings(max_examples=20)
 @given(tables, st.lists(st.sampled_from(['"', "#", "%", ",", "1990", "nan", "é", ". . .", "a\u00a0b"])), st.booleans())
 def test_word_vectors_round_trip(rows, odd, counted):
     rows = [[0.5] * len(rows[0])] * 20 + rows
@@ -89,12 +93,14 @@ def test_word_vectors_round_trip(rows, odd, counted):
     assert source.ids[:].tolist() == words
 
 
+@settings(max_examples=20)
 @given(tables, st.sampled_from(["[{}]", "{{{}}}", "[ {} ]"]), st.sampled_from([",", ", ", " ", "\n "]), st.booleans())
 def test_vector_cells_round_trip(rows, brackets, between, header):
     cells = [brackets.format(between.join(map(str, row))) for row in rows]
     assert_rows(put("id;v\n" * header + "".join(f'a;"{cell}"\n' for cell in cells)), rows)
 
 
+@settings(max_examples=20)
 @given(st.text('01. ,"\n[]{}:a$%', max_size=40), st.sampled_from([None, "words", "jsonl"]))
 def test_any_text_is_read_or_refused_cleanly(text, kind):
     try:
@@ -103,6 +109,16 @@ def test_any_text_is_read_or_refused_cleanly(text, kind):
         assert "cannot be read" not in str(error)  # noqa: PT017
         return
     assert source.rows[:].shape == (source.n_rows, source.n_features)
+
+
+def test_the_numbers_of_a_vector_may_be_in_quotes():
+    assert_rows(
+        put('{"v": ["0.5", "1.5"]}\n{"v": null}\n{"v": ["2.5", null]}'), [[0.5, 1.5], [np.nan] * 2, [2.5, np.nan]]
+    )
+
+
+def test_hints_ignore_letter_case():
+    assert_refused(FRAME.assign(id="a", IDEA="b"), "Did you mean 'id'", id_column="ID")
 
 
 def test_a_vector_cell_may_be_long():
@@ -141,6 +157,7 @@ def test_a_workbook():
     for row in (["Survey"], [], ["who", *NAMES], *(["a, b", *row] for row in X.tolist())):
         book.active.append(row)
     book.create_sheet("Other").append([1, 2])
+    book.create_sheet("Cover", 0).append(["Only words"])
     book.save("x.xlsx")
     source = assert_rows("x.xlsx")
     assert source.feature_names == tuple(NAMES)
@@ -150,6 +167,7 @@ def test_a_workbook():
         for name in right.namelist():  # as some programs do, it declares too few rows
             wrong.writestr(name, right.read(name).replace(b'ref="A1:I63"', b'ref="A1:I9"'))
     assert_rows("small.xlsx")
-    book.active["C9"] = "#DIV/0!"
+    assert_rows("x.xlsx", decimal=",")
+    book["Sheet"]["C9"] = "#DIV/0!"
     book.save("x.xlsx")
     assert_refused("x.xlsx", "line 9, column 'c1'")

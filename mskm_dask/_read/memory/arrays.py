@@ -203,12 +203,13 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
     def take(which: int | list[int]) -> Any:
         return rows.then(partial(_take, which)) if isinstance(rows, Stacked) else rows[:, which]
 
+    ids = source.ids if chosen.id is None else take(chosen.id)
     return dataclasses.replace(
         source,
         rows=without_markers(take(chosen.features), options),
         feature_names=source.feature_names and tuple(names[j] for j in chosen.features),
         weights=source.weights if chosen.weight is None else take(chosen.weight),
-        ids=source.ids if chosen.id is None else take(chosen.id),
+        ids=id_values(ids) if np.ma.is_masked(ids) else ids,
         id_name=source.id_name if chosen.id is None else names[chosen.id],
         left_out=source.left_out | chosen.left_out,
         first_missing=None,

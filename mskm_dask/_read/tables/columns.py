@@ -177,7 +177,7 @@ def vectors(cells: Any, width: int, name: str, place: Place, options: ReadOption
         return spread(np.empty((0, width), np.uint8), np.zeros(len(cells), bool))
     if is_text(cells.type):
         cells = _text_lists(cells, name, place, options)
-    elif element_dtype(cells.type) is None:
+    elif element_dtype(cells.type) is None and not (_is_list(cells.type) and is_text(cells.type.value_type)):
         raise InputError(f"{place(0)}, column {name!r} holds {cells.type}, where vectors of {width} are expected.")
     lengths = _lengths(cells)
     if len(odd := np.flatnonzero((lengths != width) & (lengths >= 0))):
@@ -229,4 +229,8 @@ def from_objects(values: Sequence[Any], width: int | None) -> Any:
     try:
         return pa.array(values, pa.float64() if width is None else pa.large_list(pa.float64()))
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        if width is not None and all(isinstance(value, list | None) for value in values):
+            flat = as_text(item for value in values for item in value or ())
+            ends = np.cumsum([0, *(len(value or ()) for value in values)])
+            return pa.LargeListArray.from_arrays(ends, flat, mask=pa.array([value is None for value in values]))
         return as_text(int(value) if isinstance(value, bool) else value for value in values)

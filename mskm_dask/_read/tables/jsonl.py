@@ -107,6 +107,7 @@ class JsonLines(Table):
         if kind == TEXT:
             return columns.survey(columns.as_text(values), self.options)
         items = [item for value in values[:20] for item in value if item is not None] if kind == LISTS else []
+        items = [0.5 if isinstance(i, str) and "." in i and numbers.is_number(i) else i for i in items]  # in quotes
         if 2 * sum(_kind(item) is None for item in items) <= len(items):
             return None
         return columns.vector_of(np.array(list(map(len, values))), floats=any(isinstance(i, float) for i in items))

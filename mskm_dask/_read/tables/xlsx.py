@@ -15,6 +15,7 @@ from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._read.files import File, stream_of
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.delimited import Delimited
+from mskm_dask._read.tables.numbers import is_number, is_vector
 
 _MOST_HELD_BYTES = 2**29  # of any member but a sheet, such as the workbook's text, which is loaded whole
 _ROWS_AT_ONCE = 1000
@@ -36,11 +37,13 @@ def _workbook(file: File) -> Iterator[Any]:
         yield book
 
 
-def _as_csv(sheet: Any) -> Iterator[bytes]:
+def _as_csv(sheet: Any, decimal: str) -> Iterator[bytes]:
     rows, width = sheet.iter_rows(values_only=True), 0
     while some := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         width, text = width or max(map(len, some)), io.StringIO()
         filled = ([*row, *[None] * (width - len(row))] if any(c is not None for c in row) else [] for row in some)
+        if decimal != ".":  # that of numbers which were typed as text
+            filled = ([str(c).replace(".", decimal) if isinstance(c, float) else c for c in row] for row in filled)
         csv.writer(text, lineterminator="\n").writerows(filled)
         yield text.getvalue().encode()
 
@@ -48,15 +51,17 @@ def _as_csv(sheet: Any) -> Iterator[bytes]:
 @dataclasses.dataclass(frozen=True)
 class _Sheet(File):
     title: str = ""
+    decimal: str = "."
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         with _workbook(self) as book:
-            yield stream_of(_as_csv(book[self.title]))
+            yield stream_of(_as_csv(book[self.title], self.decimal))
 
 
-def _has_cells(sheet: Any) -> bool:
-    return any(cell is not None for row in sheet.iter_rows(max_row=_ROWS_AT_ONCE, values_only=True) for cell in row)
+def _has_numbers(sheet: Any) -> bool:
+    cells = (str(cell) for row in sheet.iter_rows(max_row=_ROWS_AT_ONCE, values_only=True) for cell in row)
+    return any(is_number(cell) or is_vector(cell) for cell in cells)
 
 
 def read(file: File, options: ReadOptions) -> Delimited:
@@ -64,11 +69,11 @@ def read(file: File, options: ReadOptions) -> Delimited:
         raise InputError(f"{file.name} is an Excel workbook, which needs the `xlsx` extra: pip install openpyxl")
     with _workbook(file) as book:
         titles = [sheet.title for sheet in book.worksheets]
-        filled = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible" and _has_cells(sheet)]
+        filled = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible" and _has_numbers(sheet)]
     if (title := options.variable or [*filled, *titles][0]) not in titles:
         raise InputError(f"variable: {file.name} has no sheet {title!r}.{nearest_hint(title, titles)}")
-    as_text = dataclasses.replace(options, delimiter=",", decimal=".", encoding="utf-8")
-    table = Delimited(_Sheet(**vars(file), title=title), as_text)
+    as_text = dataclasses.replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
+    table = Delimited(_Sheet(**vars(file), title=title, decimal=str(as_text.decimal)), as_text)
     if options.variable is None and len(filled) > 1:
         table.warnings.append(
             f"{file.name}: read the sheet {title!r}, and not {filled[1:9]}. `variable` picks another."
