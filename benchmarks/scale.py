@@ -14,15 +14,10 @@ import numpy as np
 import zarr
 from distributed import Client, LocalCluster
 
-from benchmarks.common import dataset, exact_cost, machine, markdown, median_seconds, targets, timed
+from benchmarks.common import dataset, exact_cost, machine, markdown, targets, timed
 from benchmarks.contenders import PEERS
 from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd
-from mskm_dask._passes.assignment import assign
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.points import Group, Points
-from mskm_dask._passes.scheduler import Scheduler
-from mskm_dask._types.scaling import Scaling
 
 CHUNK_ROWS, K = 500_000, 25
 
@@ -115,18 +110,7 @@ def workers(path):
             seconds[count].append(timed(lambda: lloyd(rows, centers, max_iter=150, tol=0))[0])
     for count, times in seconds.items():
         print(f"150 Lloyd iterations at k=100 on {count} worker(s): {', '.join(f'{s:.1f}' for s in times)} s.")
-    with single_thread_workers(2):
-        overhead("two workers")
     return [("Two workers over one", statistics.median(np.divide(seconds[1], seconds[2])), "≥", 1.7)]
-
-
-def overhead(where):
-    """A real pass with a task for each chunk, as when streaming. With one row a chunk, it is all scheduling."""
-    groups = [Group(range(i, i + 1), [Chunk(np.zeros((1, 8), "f4"))]) for i in range(10_000)]
-    points = Points(groups, 10_000, Scaling.identity(8), Scheduler())
-    print(
-        f"One pass over 10,000 chunks, {where}: {median_seconds(partial(assign, points, np.zeros((K, 8))), 1):.2f} s."
-    )
 
 
 def main():
@@ -140,7 +124,6 @@ def main():
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
         folder, rows = Path(name), []
         make_store(store := folder / "21m.zarr", 21_000_000)
-        overhead("threads")
         parts = {
             "dask-ml": partial(against_dask_ml, store),
             "commands": partial(commands, folder),
