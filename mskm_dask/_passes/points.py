@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import futures_of
 
 from mskm_dask._errors import InputError
@@ -158,7 +158,13 @@ class Points:
         else:
             token = uuid.uuid4().hex
             keys: list[Any] = [(f"{name}-{token}", i) for i in range(len(groups))]
-            graph = {key: Task(key, work, g.indices.start, g.chunks) for key, g in zip(keys, groups, strict=True)}
+            graph: dict[Any, Any] = {}
+            call: Any = work
+            if nbytes > _LARGE_RESULT and not self._apart and len(groups) > 2 * self.scheduler.threads():
+                call = TaskRef(f"{name}-input-{token}")  # as large as a result, so it goes to each worker only once
+                graph[call.key] = DataNode(call.key, work)
+            for key, group in zip(keys, groups, strict=True):
+                graph[key] = Task(key, operator.call, call, group.indices.start, group.chunks)
             if self._apart:
                 graph = dict(zip(keys, self.scheduler.start_apart(self._graph, graph), strict=True))
             while len(keys) > most:

@@ -7,7 +7,7 @@ import os
 import threading
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -46,6 +46,14 @@ def _inside_a_task() -> bool:
     except ValueError:
         return False
     return True
+
+
+@contextlib.contextmanager
+def _large_on_purpose() -> Iterator[None]:
+    """Many centres, or a piece of the driver's data."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 def _needed_by(task: Any, graph: dict[Any, Any]) -> dict[Any, Any]:
@@ -134,7 +142,8 @@ class Scheduler:
 
     def _run_and_hold(self, client: Client, graph: dict[Any, Any], keys: list[Any]) -> Any:
         """A client sends at most every 10 ms, so a pass is released after the next is sent, and not just before."""
-        self._last_pass = client.get(graph, keys, sync=False)
+        with _large_on_purpose():
+            self._last_pass = client.get(graph, keys, sync=False)
         try:
             return client.gather(self._last_pass)
         except BaseException:
@@ -150,8 +159,7 @@ class Scheduler:
         for (key, task), worker in zip(tasks.items(), itertools.cycle(places)):
             if len(futures) > len(places) + 1 and not _inside_a_task():
                 wait(futures[-len(places) - 2])
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with _large_on_purpose():
                 futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
         return futures
 

@@ -102,6 +102,14 @@ def test_late_workers_take_their_share_and_may_be_lost(own, stored):
     assert shares() == [4, 4]
 
 
+def test_a_pass_with_large_results_has_the_same_bits(own, monkeypatch):
+    monkeypatch.setattr(points, "_LARGE_RESULT", -1)
+    source = open_source(oracle.store("x.zarr", X, (25_000, 4)))
+    found, expected = assign(SourcePoints(source), X[:5]), on_threads(lambda: assign(SourcePoints(source), X[:5]))
+    assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
+    assert found.cost == pytest.approx(oracle.cost(X, X[:5]))
+
+
 def test_an_array_in_memory_goes_in_pieces(own, graph_sizes, monkeypatch):
     monkeypatch.setattr(points, "_PIECE_BYTES", 2**20)
     assert answer(X) == on_threads(answer, X)
