@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mskm_dask._algorithms.partition import NO_SWAPS, Halves, Partition, squares
+from mskm_dask._algorithms.partition import NO_SWAPS, Halves, Masses, Partition, squares
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.assignment import assign
@@ -92,11 +92,11 @@ class _Step(NamedTuple):
 
 
 class _Search:
-    """`means` and `cost` are those of the last sweep, before its swaps."""
+    """`cost` is that of the last sweep, before its swaps."""
 
     def __init__(self, space: Space, effort: Effort, partition: Partition, cost: float, most: int, key: int) -> None:
         self.space, self.effort, self.most, self.key = space, effort, most, key
-        self.partition, self.means, self.cost = partition, partition.means, cost
+        self.partition, self.cost = partition, cost
 
     @property
     def k(self) -> int:
@@ -113,24 +113,25 @@ class _Search:
         share = min(1, max(share, fewest / space.n_rows))
         far_cost = self.cost * max(_FAR_CLUSTERS / self.k, _FAR_ROWS / (share * space.n_rows))
         rows = (space.frame, space.total_weight, share * space.share, subkey(self.key, "rows"))
-        sweep = Sweep(*rows, key, nearby, np.stack([before.centers, before.axes], axis=1), before.cuts, far_cost)
+        sweep = Sweep(*rows, key, nearby, before.centers, before.axes, before.cuts, far_cost)
         halves = Halves.summed(before, *sweep.run(space.held, before.labels, self.cost), space.frame.unit, key)
-        self.means, self.cost = halves.whole.centers[halves.whole.masses > 0], halves.cost
+        self.cost = halves.cost
         return halves
 
-    def take(self, number: int, step: _Step) -> bool:
-        """Says whether the swaps gained enough to be made."""
+    def take(self, number: int, step: _Step) -> tuple[Masses, bool]:
+        """Gives the clusters before the swaps, and whether those gained enough to be made."""
         key, swaps, worthwhile, momenta = subkey(self.key, number), NO_SWAPS, False, np.zeros(1)
         nearby = self._nearby(self.effort.reach, subkey(key, "groups"))
         halves = self.sweep(step.share, nearby, key)
         if step.target is not None:
             swaps = halves.best_swaps(nearby, step.target, self.most)
             if not (worthwhile := swaps.gain > step.min_gain * self.cost):
-                swaps = NO_SWAPS if len(self.means) == step.target else halves.best_swaps(nearby, step.target, 0)
+                full = np.count_nonzero(halves.whole.masses) == step.target
+                swaps = NO_SWAPS if full else halves.best_swaps(nearby, step.target, 0)
             # The mean of a few rows jumps about, and has no drift to follow.
             momenta = _MOMENTUM * np.clip(halves.whole.masses * self.space.n_rows / 16 - 0.5, 0, 1)
         self.partition = halves.after(swaps, momenta, subkey(key, "axes"))
-        return worthwhile
+        return halves.whole, worthwhile
 
     def measure(self) -> float:
         """The cost of the centres, from a sweep in which every row meets them all."""
@@ -184,31 +185,34 @@ def grow(space: Space, pilot: Points, k: int, effort: Effort, key: int) -> Array
     return search.merged_down(k)
 
 
+def _start_of(space: Space, track: Track, key: int) -> tuple[Partition, float]:
+    if saved := track.state:
+        return Partition(*(saved[name] for name in Partition._fields)), float(saved["cost"])
+    return Partition.around(space.points_of(track.centers), space.held.n_rows, key), track.cost / space.unit_cost
+
+
 def bulk_search(space: Space, track: Track, effort: Effort, most: int, key: int, *, guarded: bool) -> None:
     """At `most` so many centres are added, or swapped in one step. The track must come with an estimate of its cost.
 
     It keeps its centres until a sweep of all rows has k again. If `guarded`, it keeps them until they are beaten.
     """
-    k, saved = len(track.centers), track.state
+    k = len(track.centers)
+    quiet, known = int(track.state.get("quiet", 0)), bool(track.state.get("known", guarded))
     peak = max(k, min(round(k * effort.peak), k + most, round(space.n_rows / 4))) if effort.merge_steps else k
     steps = [*(_growing(k, peak, peak, effort) or [_Step(1 / 4)]), *_shrinking(peak, k, effort.merge_steps)]
-    if saved:
-        partition, cost = Partition(*(saved[name] for name in Partition._fields)), float(saved["cost"])
-    else:
-        partition = Partition.around(space.points_of(track.centers), space.held.n_rows, key)
-        cost = track.cost / space.unit_cost
-    search = _Search(space, effort, partition, cost, most, key)
-    if guarded and not saved and not track.expired:
+    search = _Search(space, effort, *_start_of(space, track, key), most, key)
+    if guarded and not track.state and not track.expired:
         track.history[0] = search.measure()
-    quiet, known = int(saved.get("quiet", 0)), bool(saved.get("known", guarded))
     for number in track.steps(len(steps) + effort.last_steps + _SPARE_STEPS):
         centers, cost = track.centers, track.cost
         if number < len(steps):
             search.take(number, steps[number])
         else:
-            quiet = 0 if search.take(number, _Step(1, k, effort.min_gain)) else quiet + 1
-            if len(search.means) <= k and (search.cost * space.unit_cost < cost or not known):
-                centers, cost, known = space.centers_of(search.means, k), search.cost * space.unit_cost, True
+            (means, masses), swapped = search.take(number, _Step(1, k, effort.min_gain))
+            quiet, means = 0 if swapped else quiet + 1, means[masses > 0]
+            if len(means) <= k and (search.cost * space.unit_cost < cost or not known):
+                centers, cost, known = space.centers_of(means, k), search.cost * space.unit_cost, True
+            del means  # before the next sweep needs the room
         counters = {"cost": search.cost, "quiet": quiet, "known": known}
         track.state = search.partition._asdict() | {name: np.array(value) for name, value in counters.items()}
         track.record(centers, cost, last=quiet >= effort.last_steps)

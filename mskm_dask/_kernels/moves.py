@@ -18,14 +18,14 @@ WEIGHT, COST = -2, -1  # columns of the sums, after the weighted differences fro
 
 
 @inline
-def _measure(rows: Array, i: int, planes: Array, c: int) -> tuple[Any, Any]:
+def _measure(rows: Array, i: int, centers: Array, axes: Array, c: int) -> tuple[Any, Any]:
     """The squared distance from a centre, and the place along its axis."""
     width = rows.shape[1]
     squares = along = like(load8(rows, 0), 0)
     for j in range(0, width, 8):
-        difference = sub(load8(rows, i * width + j), load8(planes, 2 * c * width + j))
+        difference = sub(load8(rows, i * width + j), load8(centers, c * width + j))
         squares = fma(difference, difference, squares)
-        along = fma(difference, load8(planes, (2 * c + 1) * width + j), along)
+        along = fma(difference, load8(axes, c * width + j), along)
     return total(squares), total(along)
 
 
@@ -42,7 +42,8 @@ def move_rows(
     key: int,
     rivals: Array,
     prices: Array,
-    planes: Array,
+    centers: Array,
+    axes: Array,
     cuts: Array,
     lightness: Array,
     curvature: float,
@@ -53,23 +54,25 @@ def move_rows(
 ) -> None:
     """`labels` come as clusters, or −1, and leave as halves: twice the cluster, plus one beyond its cut.
 
-    `planes` has each cluster's centre and axis. Adding and then taking away one of the `shifts`, which are for
+    Adding and then taking away one of the `shifts`, which are for
     differences, weights and costs, rounds a term to its grid.
     """
     n, width = rows.shape
     for i in range(n):
-        for j in range(0, 2 * width, 16):
-            prefetch(planes, 2 * width * labels[min(i + 1, n - 1)] + j)
+        following = width * labels[min(i + 1, n - 1)]
+        for j in range(following, following + width, 16):
+            prefetch(centers, j)
+            prefetch(axes, j)
         c, rival, weight = labels[i], rivals[i], weights[i]
         distance, along, stay, share = np.float32(np.inf), np.float32(0), np.inf, 0.0
         if c >= 0:
-            distance, along = _measure(rows, i, planes, c)
+            distance, along = _measure(rows, i, centers, axes, c)
             # Staying looks cheaper than it is, since the row has pulled its own centre towards itself.
             share = weight * lightness[c]
             stay = distance / (1 - share * (1 - curvature * distance)) if share < 0.999 else distance
         if c < 0 or (rival >= 0 and prices[i] < stay):
             rival = max(rival, 0)
-            to_rival, along_rival = _measure(rows, i, planes, rival)
+            to_rival, along_rival = _measure(rows, i, centers, axes, rival)
             pull = weight * lightness[rival]
             gains = to_rival / (1 + pull * (1 - curvature * to_rival)) < stay
             # The rule holds for one move at a time. Where clusters are tiny, only some rows may go by it.
@@ -79,7 +82,7 @@ def move_rows(
         labels[i], distances[i] = half, distance
         shift, at = like(load8(sums, 0), shifts[0]), half * sums.shape[1]
         for j in range(0, width, 8):
-            difference = widen(sub(load8(rows, i * width + j), load8(planes, 2 * c * width + j)))
+            difference = widen(sub(load8(rows, i * width + j), load8(centers, c * width + j)))
             store(sums, at + j, add(load8(sums, at + j), sub(fma(difference, like(shift, weight), shift), shift)))
         sums[half, WEIGHT] += _on_grid(weight, shifts[1])
         sums[half, COST] += _on_grid(weight * distance, shifts[2])

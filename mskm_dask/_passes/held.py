@@ -92,10 +92,13 @@ class Held:
         with pinned if any(places.values()) else contextlib.nullcontext():
             return list(self._scheduler.run(graph, keys))
 
-    def reduce(self, name: str, work: Work[T], states: Array, combine: Callable[[T, T], T], nbytes: int) -> T:
-        """One pass. `states` has a value for each row held, and a result takes about `nbytes`."""
+    def reduce(self, name: str, work: Work[T], states: Array, combine: Callable[..., T], nbytes: int) -> T:
+        """One pass. `states` has a value for each row held, and a result takes about `nbytes`.
+
+        `combine` takes two results, and may change the first if told `in_place`.
+        """
         shares, by_chunk = self._shares(2 * nbytes), np.split(states, self._edges[1:-1])
         works = [partial(_work, work, {self._starts[i]: by_chunk[i] for i in _indices(groups)}) for _, groups in shares]
         first, *rest = self._run(name, shares, works, combine)
-        result: T = combine(first, *rest) if rest else first
+        result: T = combine(first, *rest, in_place=True) if rest else first
         return result

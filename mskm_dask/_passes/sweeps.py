@@ -38,16 +38,18 @@ class Sweep:
     rows_key: int
     key: int
     nearby: Nearby
-    planes: Array
+    centers: Array
+    axes: Array
     cuts: Array
     far_cost: float  # a row that costs more is far
 
     def _over(self, bound: float, chunks: Iterable[tuple[Chunk, Array]]) -> Swept:
         """The sums are exact if the weights add up to about one, and the cost to at most `bound`."""
         width, nearby, empty = self.frame.width, self.nearby, np.empty(0)
-        sums, halves = np.zeros((2 * len(self.planes), width + 8)), {}
+        sums, halves = np.zeros((2 * len(self.centers), width + 8)), {}
         far = Arrivals(empty, empty, empty.astype(np.int64), empty, np.empty((0, width), np.float32))
         shifts = 3 * np.array([math.sqrt(bound) * _HEADROOM**0.5, _HEADROOM, bound])
+        clusters = (self.centers, self.axes, self.cuts, nearby.lightness, nearby.curvature, shifts)
         for chunk, labels in chunks:
             mass = chunk.mass() / (self.total_weight * self.share)
             taken = thinned_rows(chunk, (mass > 0) * self._rate, self.rows_key)
@@ -56,14 +58,8 @@ class Sweep:
                 picks, positions = taken[at], chunk.positions(taken[at])
                 rows, weights, own = self.frame(chunk.rows, picks), mass[picks], labels[picks]
                 distances = np.empty(len(rows))
-                clusters = (
-                    *nearby.rivals(rows, weights, own),
-                    self.planes,
-                    self.cuts,
-                    nearby.lightness,
-                    nearby.curvature,
-                )
-                kernels.move_rows(rows, weights, positions, self.key, *clusters, shifts, own, distances, sums)
+                rivals, prices = nearby.rivals(rows, weights, own)
+                kernels.move_rows(rows, weights, positions, self.key, rivals, prices, *clusters, own, distances, sums)
                 halves[chunk.start][picks] = own
                 if len(dear := np.flatnonzero(weights * distances > self.far_cost)):
                     found = (-(weights * distances)[dear], own[dear], positions[dear], weights[dear])
@@ -78,7 +74,7 @@ class Sweep:
         """The sums by half, each row's half, and the far rows. A cost far from that expected takes another try."""
         while True:
             bound = 4.0 ** math.ceil(math.log(max(expected_cost, 1e-30) * _HEADROOM, 4))
-            swept = held.reduce("sweep", partial(self._over, bound), labels, _join, 2 * self.planes.nbytes)
+            swept = held.reduce("sweep", partial(self._over, bound), labels, _join, 4 * self.centers.nbytes)
             cost = float(swept.sums[:, kernels.COST].sum())
             if cost < bound and (cost > bound / _HEADROOM**2.5 or expected_cost <= 1e-30):
                 break
@@ -87,5 +83,6 @@ class Sweep:
         return swept.sums, halves, swept.far.first(_FAR_ROWS)
 
 
-def _join(a: Swept, b: Swept) -> Swept:
-    return Swept(a.sums + b.sums, a.labels | b.labels, merge_earliest(_FAR_ROWS, [a.far, b.far]))
+def _join(a: Swept, b: Swept, in_place: bool = False) -> Swept:
+    sums = np.add(a.sums, b.sums, out=a.sums if in_place and a.sums.flags.writeable else None)
+    return Swept(sums, a.labels | b.labels, merge_earliest(_FAR_ROWS, [a.far, b.far]))
