@@ -37,7 +37,7 @@ from mskm_dask._store import (
 )
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.place import Place, is_url, redacted
-from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.model import NO_DISTANCES, Model, Stage
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, describe
 
@@ -46,6 +46,7 @@ __all__ = [
     "EFFORTS",
     "MAX_CHOICES",
     "MAX_CLUSTERS",
+    "NO_DISTANCES",
     "PARAMETERS",
     "USER_OPTIONS",
     "Fit",

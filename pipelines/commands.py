@@ -13,6 +13,7 @@ from typing import Any
 import xarray as xr
 
 from mskm_dask._api import (
+    NO_DISTANCES,
     InputError,
     Place,
     by_cluster,
@@ -191,7 +192,7 @@ def export_run(arguments: Namespace) -> None:
         raise InputError(f"{distances} needs an output for the rows: name it with -o.")
     model, by_row, names, _ = run_folder.read_run(run := _place(arguments.run, arguments))
     if distances and by_row.distances is None:
-        raise InputError(f"{run} cannot be exported with {distances}. {run_folder.NO_DISTANCES}")
+        raise InputError(f"{run} cannot be exported with {distances}. {NO_DISTANCES}")
     tables = export.label_tables(by_row, names, distances=bool(distances))
     if arguments.by_cluster:
         _check_by_cluster(output := _place(arguments.labels, arguments), arguments.overwrite)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from mskm_dask._report.charts import BLUE, ORANGE, Chart, bitmap, css, number, palette, svg, text, ticks
+from mskm_dask._report.profile import Profile
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.names import default_names
 
 MAX_HEAT_FEATURES = 40
 _MAX_LINE_POINTS = 1000
+_MAX_BARS, _MAX_CENTERS = 100, 1000
 
 
 def cost_by_step(stages: list[Stage]) -> str:
@@ -29,6 +31,12 @@ def cost_by_step(stages: list[Stage]) -> str:
 
 
 def by_cluster(values: Array, what: str) -> str:
+    """A bar for each; of many clusters, a line through them in order of their values."""
+    if len(values) > _MAX_BARS:
+        ranks = np.unique(np.linspace(0, len(values) - 1, _MAX_LINE_POINTS).astype(int))
+        chart = Chart([0, len(values)], [0, values.max()], (f"clusters, by {what}", what))
+        chart.line(ranks + 1, np.sort(values)[::-1][ranks], BLUE)
+        return str(chart)
     chart = Chart([-0.5, len(values) - 0.5], [0, values.max()], ("cluster", what))
     for i, (value, colour) in enumerate(zip(values, palette(len(values)), strict=True)):
         chart.bar(i, value, css(colour), f"cluster {i}: {number(value)}")
@@ -57,30 +65,29 @@ def heat_map(model: Model) -> str:
     return svg(left + width + 160, floor + 22, [*parts, text(left + width / 2, floor + 16, "cluster")])
 
 
-def projection(model: Model) -> str:
+def projection(profile: Profile) -> str:
     """The sample and the centres: as they are in one or two dimensions, else on the sample's two main axes."""
-    centers, (k, d) = model.centers.astype(float), model.centers.shape
-    rows = centers if model.preview is None else model.scaling.apply(model.preview.rows)
-    middle = rows.mean(axis=0)
-    labels = (np.square(centers - middle).sum(axis=1) - 2 * (rows - middle) @ (centers - middle).T).argmin(axis=1)
-    names, rng = model.feature_names or default_names(d), np.random.default_rng(0)
+    model, k, d = profile.model, profile.k, profile.d
+    centers = model.centers[:_MAX_CENTERS]
+    rows, labels = (profile.rows, profile.labels) if len(profile.rows) else (centers, np.arange(len(centers)))
+    middle, names, rng = rows.mean(axis=0), profile.names, np.random.default_rng(0)
     if d > 2:
         axes, titles = rng.normal(size=(d, 2)), ("first principal axis", "second principal axis")
-        rows, centers = rows - middle, centers - middle
+        rows = rows - middle
         for _ in range(12):  # subspace iteration: a full SVD of wide rows takes too long
             axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
-        rows, centers = rows @ axes, centers @ axes
+        rows, centers = rows @ axes, centers @ axes - middle @ axes
     else:
         rows, centers = model.scaling.undo(rows), model.scaling.undo(centers)
         titles = (names[0][:60], names[-1][:30])
     if d == 1:
-        rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(k)]
+        rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(len(centers))]
         titles = (titles[0], "random jitter")
     both, colours = np.concatenate([rows, centers]), [css(colour) for colour in palette(k)]
     chart = Chart(both[:, 0], both[:, 1], titles, (940, 520), whole_x=False)
     for (x, y), label in zip(rows, labels, strict=True):
         chart.dot(x, y, colours[label] + "99", 2.2)
-    for i, (x, y) in enumerate(centers[:2000]):
+    for i, (x, y) in enumerate(centers):
         chart.dot(x, y, colours[i], 6 if k <= 60 else 3.5, f"centre {i}")
     return str(chart)
 

@@ -1,13 +1,18 @@
 """The page around the figures."""
 
+import base64
+import hashlib
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
 import yaml
 
-from mskm_dask._report import figures
+from mskm_dask._report import figures, table
 from mskm_dask._report.charts import number
+from mskm_dask._report.doubts import doubts
+from mskm_dask._report.profile import Profile
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 
@@ -18,6 +23,7 @@ table { border-collapse: collapse } td, th { padding: .15em .9em; text-align: ri
 pre { background: #f5f6f8; padding: 1em; overflow: auto; max-height: 32em }
 .warning { background: #fff3d6; padding: .5em 1em }
 """
+_MOST_CODE = 20_000  # letters of a setting, which may be an array of centres
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -44,61 +50,95 @@ def _label_map(image: Array, k: int) -> str:
     return _section("Label map", "Grey was left out. Of more dimensions, the first slice.", figures.label_map(image, k))
 
 
+def _brief(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _brief(inner) for key, inner in value.items()}
+    return value if len(repr(value)) <= _MOST_CODE else "(too long to show: see summary.json)"
+
+
+def _clusters(profile: Profile, sizes: Array, ids: Array | None) -> str:
+    spread = "mean of 1 − cos" if profile.model.scaling.unit else "root mean square distance"
+    caption = f"Spread is the {spread} from a cluster's rows to its centre. Exemplars are the rows nearest to it. "
+    if profile.is_text:
+        caption += "Top terms weigh most above their mean in all rows. "
+    elif not profile.is_embedding:
+        caption += "A feature shows its value at the centre, and how many standard deviations that is from the mean. "
+    return _section("Clusters", f"{caption}Click a heading to sort.", table.cluster_table(profile, sizes, ids))
+
+
+def _sizes(model: Model, sizes: Array) -> str:
+    low, lower, median, upper, high = np.quantile(sizes, [0, 0.25, 0.5, 0.75, 1], method="nearest")
+    caption = f"Sizes run from {low:,} to {high:,} rows. The median is {median:,}, "
+    caption += f"and half of the clusters have between {lower:,} and {upper:,}."
+    charts = figures.by_cluster(sizes, "rows"), figures.by_cluster(model.cluster_costs, "cost")
+    return _section("Cluster sizes and costs", caption, *charts)
+
+
+def _centers(profile: Profile) -> str:
+    if profile.is_embedding or profile.is_text:
+        return ""
+    limit = figures.MAX_HEAT_FEATURES
+    most = f" The {limit} of {profile.d:,} features that differ most are shown." if profile.d > limit else ""
+    caption = f"Blue is a feature's lowest centre and red its highest; the range is on the right.{most}"
+    return _section("Centres", caption, figures.heat_map(profile.model))
+
+
+def _batches(details: dict[str, Any]) -> str:
+    if "n_batches" not in details:
+        return ""
+    return (
+        f"<p>The centres come from {details['n_rows_seen']:,} rows, in {details['n_batches']:,} batches. "
+        "The cost, the sizes and the exemplars are those of the last batch.</p>"
+    )
+
+
 def _settings(model: Model, details: dict[str, Any]) -> str:
     if config := details.get("config"):
         config = config | {"data": {key: value for key, value in config["data"].items() if value not in (None, [])}}
         caption = "Save this as a config and run mskm cluster on it."
-        code = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        code = yaml.safe_dump(_brief(config), sort_keys=False, allow_unicode=True)
     else:
-        arguments = "".join(f"    {name}={value!r},\n" for name, value in model.parameters.items())
+        arguments = "".join(f"    {name}={value!r},\n" for name, value in _brief(model.parameters).items())
         caption, code = "Fit this estimator to the same data.", f"MultiSwapKMeans(\n{arguments})"
     return _section("Settings", caption, f"<pre>{escape(code)}</pre>")
 
 
 def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, details: dict[str, Any]) -> str:
-    """`image` is a thinned map of the labels; `details` are the run's own entries in summary.json."""
+    """`ids` are those of the exemplars, `image` a thinned map of the labels, `details` entries of summary.json."""
     k, d = model.centers.shape
-    title = f"{k} clusters of {details.get('source', 'the data')}"
+    title = f"{k:,} clusters of {details.get('source', 'the data')}"
     omitted = f", of which {model.n_omitted:,} were left out for missing values" if model.n_omitted else ""
     stages = [
         (s.name, "" if s.cost is None else "≈ " * s.on_sample + number(s.cost, 6), f"{s.seconds:.3f}", s.passes)
         for s in model.stages
     ]
-    clusters = _table(
-        ("cluster", "rows", "cost"), zip(range(k), map(number, sizes), map(number, model.cluster_costs), strict=True)
-    )
+    profile = Profile(model)
+    overview = [_clusters(profile, sizes, ids), _sizes(model, sizes)]
     sampled = " Orange, dashed stages are estimates on a sample." * any(stage.on_sample for stage in model.stages)
-    limit = figures.MAX_HEAT_FEATURES
-    most = f" The {limit} of {d:,} features that differ most are shown." if d > limit else ""
-    shown = 0 if model.preview is None else len(model.preview.positions)
+    shown = f"A sample of {len(profile.rows):,} rows, with the centres outlined."
+    warnings = [*details.get("warnings", ()), *doubts(profile, sizes)]
     body = [
         f"<h1>{escape(title)}</h1>",
-        f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}. "
-        f"Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
-        *(f'<p class="warning">{escape(warning)}</p>' for warning in details.get("warnings", ())),
+        f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}; "
+        f"metric: {escape(model.scaling.metric)}. Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
+        _batches(details),
+        *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),
         _sweep_section(details["sweep"]) if "sweep" in details else "",
+        *(overview[::-1] if profile.is_embedding else overview),
+        _centers(profile),
+        _section("Projection", shown, figures.projection(profile)),
+        "" if image is None else _label_map(image, k),
         _section("Cost by step", f"Each stage starts at a dotted line.{sampled}", figures.cost_by_step(model.stages)),
         _section(
             "Time and passes",
             "A pass is one sweep over the source. Work on a sample, or on small data taken whole, needs none.",
             _table(("stage", "cost", "seconds", "passes"), stages),
         ),
-        _section(
-            "Cluster sizes and costs",
-            "",
-            figures.by_cluster(sizes, "rows"),
-            figures.by_cluster(model.cluster_costs, "cost"),
-            f"<details><summary>As a table</summary>{clusters}</details>",
-        ),
-        _section(
-            "Centres",
-            f"Blue is a feature's lowest centre and red its highest; the range is on the right.{most}",
-            figures.heat_map(model),
-        ),
-        _section("Projection", f"A sample of {shown:,} rows, with the centres outlined.", figures.projection(model)),
-        "" if image is None else _label_map(image, k),
         _settings(model, details),
+        f'<script type="module">{table.SCRIPT}</script>',
     ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
-    head += f"<style>{_STYLE}</style>"
+    digest = base64.b64encode(hashlib.sha256(table.SCRIPT.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head += f'<meta http-equiv="Content-Security-Policy" content="{policy}"><style>{_STYLE}{table.STYLE}</style>'
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{"".join(body)}</body></html>\n'

@@ -26,11 +26,6 @@ from mskm_dask._version import __version__
 
 FORMAT, FORMAT_VERSION = "mskm-dask run", 2
 RESULT, SUMMARY, REPORT, STREAM = "result.zarr", "summary.json", "report.html", "stream.npz"
-NO_DISTANCES = (
-    "It comes from a run of format version 1, which stored no distances or exemplars. "
-    "`mskm predict RUN DATA --distances -o FILE` gives the distances to the same centres. "
-    "For both, cluster the data again: `mskm cluster` with --overwrite, or `fit` and `save`."
-)
 _INNER = "k-"  # the runs of a sweep, which have summaries of their own
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "xarray", "zarr")
 

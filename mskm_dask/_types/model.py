@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
+NO_DISTANCES = (
+    "It comes from a run of format version 1, which stored no distances or exemplars. "
+    "`mskm predict RUN DATA --distances -o FILE` gives the distances to the same centres. "
+    "For both, cluster the data again: `mskm cluster` with --overwrite, or `fit` and `save`."
+)
+
 
 @dataclass
 class Stage:

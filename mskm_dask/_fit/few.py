@@ -1,0 +1,46 @@
+"""Results for no rows, and labels for a few, without the set-up of a pass: a service asks for one row at a time."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from mskm_dask._errors import InputError
+from mskm_dask._kernels.results import label_few
+from mskm_dask._kernels.tiles import padded
+from mskm_dask._passes.chunk import Chunk, Cleaner, frozen
+from mskm_dask._types import Array
+from mskm_dask._types.model import Model
+from mskm_dask._types.scaling import Scaling
+from mskm_dask._types.source import Source
+
+_FEW = 8
+
+
+def has_no_rows(X: Any) -> bool:
+    shape = getattr(X, "shape", (0,) if isinstance(X, list) and not X else ())
+    return len(shape) in (1, 2) and isinstance(shape[0], int) and shape[0] == 0 and not hasattr(X, "dims")
+
+
+def for_no_rows(X: Any, model: Model, dtype: Any, *columns: int) -> Any:
+    """An empty result. A frame may have other columns beside the features, and vectors that show no width."""
+    shape, d = getattr(X, "shape", ()), model.centers.shape[1]
+    if len(shape) == 2 and shape[1] != d and not hasattr(X, "columns"):
+        raise InputError(f"X has {shape[1]} features, but MultiSwapKMeans is expecting {d} features as input.")
+    empty = np.empty((0, *columns), dtype)
+    return da.from_array(empty) if isinstance(X, da.Array) else empty
+
+
+def few_labels(source: Source, centers: Any, scaling: Scaling, *, omit: bool) -> Array | None:
+    """None if it takes a pass: for more rows, for near ties, and for whatever needs an error message."""
+    plain = isinstance(centers, np.ndarray) and centers.dtype in (np.float32, np.float64) and centers.size
+    if not (plain and source.in_memory and source.n_rows <= _FEW and source.weights is None):
+        return None
+    if not centers.shape[1:] == scaling.offset.shape == (source.n_features,):
+        return None
+    clean = Cleaner(source.name, source.feature_names, source.dtype, omit, scaling.offset if scaling.unit else None)
+    chunk: Chunk = clean(source.rows.toarray() if hasattr(source.rows, "toarray") else source.rows, None, 0)
+    labels = np.empty(len(chunk.rows), np.int32)
+    rows = chunk.rows if scaling.kind == "none" and not scaling.unit else scaling.apply(chunk.rows)
+    sure = label_few(padded(rows), frozen(centers, centers.dtype), scaling.unit, labels)
+    return chunk.spread(labels, -1) if sure else None

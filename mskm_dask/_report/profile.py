@@ -1,0 +1,113 @@
+"""What the centres and a few rows tell about the clusters. None of it takes a pass."""
+
+import re
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mskm_dask._types import Array
+from mskm_dask._types.model import Model
+from mskm_dask._types.names import default_names
+
+MARKS = 8  # features that are ranked for a cluster
+_BLOCK_VALUES = 2**22
+_DOUBLE_WORK = 2e10  # products beyond this are in float32
+_WIDE, _WIDE_FOR_COSINE = 96, 32  # features, from which nameless ones are taken for an embedding
+_FAINT = 0.2  # standard deviations
+
+
+def _blocks(n: int, width: int) -> list[slice]:
+    step = _BLOCK_VALUES // width + 1
+    return [slice(at, min(at + step, n)) for at in range(0, n, step)]
+
+
+def _nearest(rows: Array, centers: Array, *, others: bool = False) -> Array:
+    """With `others`, the rows are the centres, and none counts as its own nearest."""
+    dtype = np.float64 if len(rows) * centers.size < _DOUBLE_WORK else np.float32
+    origin = np.median(centers[:: len(centers) // 15 + 1], axis=0).astype(dtype)
+    centers = np.subtract(centers, origin, dtype=dtype)
+    extent = max(centers.max(), -centers.min()) or 1
+    centers /= extent
+    halves, found = np.einsum("ij,ij->i", centers, centers) / 2, np.empty(len(rows), int)
+    for at in _blocks(len(rows), max(centers.shape)):
+        scores = (np.subtract(rows[at], origin, dtype=dtype) / extent) @ centers.T
+        scores -= halves
+        if others:
+            np.fill_diagonal(scores[:, at], -np.inf)
+        found[at] = scores.argmax(axis=1)
+    return found
+
+
+class Profile:
+    """All in scaled units, unless it says otherwise."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.centers = model, model.centers
+        self.k, self.d = model.centers.shape
+        self.names = model.feature_names or default_names(self.d)
+        total = model.cluster_weights.sum()
+        self.shares = model.cluster_weights / total if total else np.full(self.k, 1 / self.k)
+        self.mean = sum(self.shares[at] @ self.centers[at] for at in _blocks(self.k, self.d))
+        rows: Any = np.empty((0, self.d)) if model.preview is None else model.preview.rows
+        if hasattr(rows, "toarray"):
+            rows = rows[: _BLOCK_VALUES // self.d].toarray()
+        self.own_rows, self.rows = rows, model.scaling.apply(rows)
+        self.labels = _nearest(self.rows, self.centers)
+
+    @cached_property
+    def is_text(self) -> bool:
+        """Sparse, or as good as: then what a cluster has says more than what it lacks."""
+        rows = self.own_rows
+        mostly_zero = rows.size > 0 and rows.min() == 0 and np.count_nonzero(rows) < 0.1 * rows.size
+        return self.model.sparse or bool(self.d >= _WIDE and mostly_zero)
+
+    @cached_property
+    def is_embedding(self) -> bool:
+        """Many features, whose names say nothing but their number."""
+        wide = self.d >= (_WIDE_FOR_COSINE if self.model.scaling.unit else _WIDE)
+        return wide and not self.is_text and len({re.sub(r"\d+", "", name) for name in self.names}) <= 1 + self.d // 32
+
+    @cached_property
+    def within(self) -> Array:
+        """Each feature's variance inside the clusters, from the rows at hand. It is its part of the cost."""
+        squares: Array = np.square(self.rows - self.centers[self.labels]).sum(axis=0) / max(1, len(self.rows))
+        return squares
+
+    @cached_property
+    def variance(self) -> Array:
+        blocks = _blocks(self.k, self.d)
+        variance: Array = self.within + sum(self.shares[at] @ np.square(self.centers[at] - self.mean) for at in blocks)
+        return variance
+
+    @property
+    def spreads(self) -> Array:
+        """The root mean square of the distances; for cosine, their mean."""
+        weights = self.model.cluster_weights
+        means: Array = self.model.cluster_costs / np.where(weights > 0, weights, 1)
+        return means if self.model.scaling.unit else np.sqrt(means)
+
+    def neighbours(self) -> tuple[Array, Array]:
+        """Each centre's nearest other, and the distance to it."""
+        centers, nearest = self.centers, _nearest(self.centers, self.centers, others=True)
+        gaps = (np.subtract(centers[at], centers[nearest[at]], dtype=float) for at in _blocks(self.k, self.d))
+        squares = np.concatenate([np.einsum("ij,ij->i", gap, gap) for gap in gaps])
+        return nearest, squares / 2 if self.model.scaling.unit else np.sqrt(squares)
+
+    def marks(self) -> list[list[tuple[int, float]]]:
+        """For each cluster, the features that set it apart most, with their difference from the whole.
+
+        That is in standard deviations. Terms go by their plain excess, or the rarest would always win.
+        """
+        found, count = list[list[tuple[int, float]]](), min(MARKS, self.d)
+        unit, floor = np.ones(self.d), 0.0
+        if not self.is_text:
+            deviation = np.sqrt(self.variance)
+            unit, floor = np.where(deviation > 1e-7 * np.abs(self.mean), deviation, np.inf), _FAINT
+        for at in _blocks(self.k, self.d):
+            gaps = (self.centers[at] - self.mean) / unit
+            ranks = -gaps if self.is_text else -np.abs(gaps)
+            for line, rank, best in zip(gaps, ranks, ranks.argpartition(count - 1)[:, :count], strict=True):
+                best = best[np.lexsort((best, rank[best]))]
+                found.append([(int(j), float(line[j])) for j in best if -rank[j] > floor])
+        return found
