@@ -18,13 +18,14 @@ _FEW = 8
 
 
 def has_no_rows(X: Any) -> bool:
-    shape = getattr(X, "shape", (0,) if isinstance(X, list) and not X else ())
+    shape: Any = getattr(X, "shape", (0,) if isinstance(X, list) and not X else ())
     return len(shape) in (1, 2) and isinstance(shape[0], int) and shape[0] == 0 and not hasattr(X, "dims")
 
 
 def for_no_rows(X: Any, model: Model, dtype: Any, *columns: int) -> Any:
     """An empty result. A frame may have other columns beside the features, and vectors that show no width."""
-    shape, d = getattr(X, "shape", ()), model.centers.shape[1]
+    shape: Any = getattr(X, "shape", ())
+    d = model.centers.shape[1]
     if len(shape) == 2 and shape[1] != d and not hasattr(X, "columns"):
         raise InputError(f"X has {shape[1]} features, but MultiSwapKMeans is expecting {d} features as input.")
     empty = np.empty((0, *columns), dtype)

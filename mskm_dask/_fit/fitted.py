@@ -43,7 +43,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
 
     def _begin(self, n_features: int, names: tuple[str, ...] | None) -> None:
         for name in (*_OF_CENTERS, *_OF_ROWS, "_stream", "_batch", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self.n_features_in_ = n_features
         if names:
             self.feature_names_in_ = np.array(names, object)
@@ -55,15 +55,15 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _adopt_centers(self, model: Model) -> None:
-        vars(self).setdefault("cluster_centers_", model.scaling.undo(model.centers).copy())  # unless they were assigned
+        self.__dict__.setdefault("cluster_centers_", model.scaling.undo(model.centers).copy())  # assigned ones stay
         self.n_iter_, self._fitted = model.n_iter, model
 
     def _adopt_rows(self, model: Model, by_row: ByRow, names: RowNames) -> None:
         self._fitted, self.inertia_, self.n_omitted_ = model, model.cost, model.n_omitted
         if model.exemplars is not None:
             self.exemplars_ = model.exemplars.copy()
-        vars(self).update(_attributes(by_row, names))
-        vars(self).pop("_batch", None)
+        self.__dict__.update(_attributes(by_row, names))
+        self.__dict__.pop("_batch", None)
 
     def __getattr__(self, name: str) -> Any:
         known = vars(self)
@@ -79,8 +79,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the model and any summary. The data stays behind, and so does the graph that leads to it."""
-        ready = self._batch and self.__sklearn_is_fitted__()
-        if ready and self._batch:
+        if self._batch and self.__sklearn_is_fitted__():
             with contextlib.suppress(Exception):  # whatever became of the batch, the model is still good
                 self._adopt_rows(*self._measure(self._batch), self._batch.row_names)
         state = dict(super().__getstate__())

@@ -12,7 +12,7 @@ from mskm_dask._types.names import default_names
 
 MAX_HEAT_FEATURES = 40
 _MAX_LINE_POINTS = 1000
-_MAX_BARS, _MAX_CENTERS = 100, 1000
+_MAX_BARS, MAX_CENTERS = 100, 1000
 
 
 def cost_by_step(stages: list[Stage]) -> str:
@@ -68,7 +68,7 @@ def heat_map(model: Model) -> str:
 def projection(profile: Profile) -> str:
     """The sample and the centres: as they are in one or two dimensions, else on the sample's two main axes."""
     model, k, d = profile.model, profile.k, profile.d
-    centers = model.centers[:_MAX_CENTERS]
+    centers = model.centers[:MAX_CENTERS]
     rows, labels = (profile.rows, profile.labels) if len(profile.rows) else (centers, np.arange(len(centers)))
     middle, names, rng = rows.mean(axis=0), profile.names, np.random.default_rng(0)
     if d > 2:

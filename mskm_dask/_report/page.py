@@ -23,6 +23,7 @@ table { border-collapse: collapse } td, th { padding: .15em .9em; text-align: ri
 pre { background: #f5f6f8; padding: 1em; overflow: auto; max-height: 32em }
 .warning { background: #fff3d6; padding: .5em 1em }
 """
+_MOST_PROJECTED = 8192  # features; of wider rows, too few are at hand
 _MOST_CODE = 20_000  # letters of a setting, which may be an array of centres
 
 
@@ -83,6 +84,14 @@ def _centers(profile: Profile) -> str:
     return _section("Centres", caption, figures.heat_map(profile.model))
 
 
+def _projection(profile: Profile) -> str:
+    if profile.d > _MOST_PROJECTED:
+        return ""
+    rows = f"A sample of {len(profile.rows):,} rows" if len(profile.rows) else "No rows are at hand"
+    most = f", up to number {figures.MAX_CENTERS - 1}" * (profile.k > figures.MAX_CENTERS)
+    return _section("Projection", f"{rows}. The centres are outlined{most}.", figures.projection(profile))
+
+
 def _batches(details: dict[str, Any]) -> str:
     if "n_batches" not in details:
         return ""
@@ -115,7 +124,6 @@ def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, d
     profile = Profile(model)
     overview = [_clusters(profile, sizes, ids), _sizes(model, sizes)]
     sampled = " Orange, dashed stages are estimates on a sample." * any(stage.on_sample for stage in model.stages)
-    shown = f"A sample of {len(profile.rows):,} rows, with the centres outlined."
     warnings = [*details.get("warnings", ()), *doubts(profile, sizes)]
     body = [
         f"<h1>{escape(title)}</h1>",
@@ -126,7 +134,7 @@ def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, d
         _sweep_section(details["sweep"]) if "sweep" in details else "",
         *(overview[::-1] if profile.is_embedding else overview),
         _centers(profile),
-        _section("Projection", shown, figures.projection(profile)),
+        _projection(profile),
         "" if image is None else _label_map(image, k),
         _section("Cost by step", f"Each stage starts at a dotted line.{sampled}", figures.cost_by_step(model.stages)),
         _section(

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.names import default_names
+from mskm_dask._types.scaling import Scaling
 
 MARKS = 8  # features that are ranked for a cluster
-_BLOCK_VALUES = 2**22
-_DOUBLE_WORK = 2e10  # products beyond this are in float32
+_BLOCK_VALUES = 2**21
+_TABLE_SIDE = 1024  # up to so many centres, all their products are held at once
 _WIDE, _WIDE_FOR_COSINE = 96, 32  # features, from which nameless ones are taken for an embedding
 _FAINT = 0.2  # standard deviations
 
@@ -22,21 +25,38 @@ def _blocks(n: int, width: int) -> list[slice]:
     return [slice(at, min(at + step, n)) for at in range(0, n, step)]
 
 
-def _nearest(rows: Array, centers: Array, *, others: bool = False) -> Array:
-    """With `others`, the rows are the centres, and none counts as its own nearest."""
-    dtype = np.float64 if len(rows) * centers.size < _DOUBLE_WORK else np.float32
-    origin = np.median(centers[:: len(centers) // 15 + 1], axis=0).astype(dtype)
-    centers = np.subtract(centers, origin, dtype=dtype)
-    extent = max(centers.max(), -centers.min()) or 1
-    centers /= extent
-    halves, found = np.einsum("ij,ij->i", centers, centers) / 2, np.empty(len(rows), int)
-    for at in _blocks(len(rows), max(centers.shape)):
-        scores = (np.subtract(rows[at], origin, dtype=dtype) / extent) @ centers.T
-        scores -= halves
-        if others:
-            np.fill_diagonal(scores[:, at], -np.inf)
-        found[at] = scores.argmax(axis=1)
+def _nearest(rows: Array, centers: Array) -> Array:
+    """A part of the centres at a time, since a pass copies them."""
+    found, least = np.zeros(len(rows), int), np.full(len(rows), np.inf)
+    points = Points.of_rows(rows, np.empty(0), Scaling.identity(rows.shape[1]))
+    for at in _blocks(*centers.shape):
+        parts = points.collect("report", lambda chunk, lens, part=centers[at]: nearest(chunk, lens, part))  # type: ignore[misc]
+        labels, squares = map(np.concatenate, zip(*parts, strict=True))
+        found, least = np.where(squares < least, labels + at.start, found), np.minimum(squares, least)
     return found
+
+
+def _squares(centers: Array, others: Array) -> Array:
+    """From each centre to the one that `others` names."""
+    gaps = (np.subtract(centers[at], centers[others[at]], dtype=float) for at in _blocks(*centers.shape))
+    return np.concatenate([np.einsum("ij,ij->i", gap, gap) for gap in gaps])
+
+
+def _nearest_other(centers: Array) -> Array:
+    """It is in a centre's own half or in the other."""
+    k, d = centers.shape
+    if k > _TABLE_SIDE:
+        a, b = np.split(centers, [half := k // 2])
+        own = np.concatenate([_nearest_other(a), half + _nearest_other(b)])
+        across = np.concatenate([half + _nearest(a, b), _nearest(b, a)])
+        return np.where(_squares(centers, own) <= _squares(centers, across), own, across)
+    products = np.zeros((k, k))
+    for at in _blocks(d, k):
+        part = np.subtract(centers[:, at], np.median(centers[:: k // 15 + 1, at], axis=0), dtype=float)
+        products += part @ part.T
+    scores = products.diagonal() - 2 * products
+    np.fill_diagonal(scores, np.inf)
+    return np.asarray(scores.argmin(axis=1))
 
 
 class Profile:
@@ -53,7 +73,7 @@ class Profile:
         if hasattr(rows, "toarray"):
             rows = rows[: _BLOCK_VALUES // self.d].toarray()
         self.own_rows, self.rows = rows, model.scaling.apply(rows)
-        self.labels = _nearest(self.rows, self.centers)
+        self.labels = _nearest(self.rows, self.centers) if len(rows) else np.empty(0, int)
 
     @cached_property
     def is_text(self) -> bool:
@@ -89,10 +109,8 @@ class Profile:
 
     def neighbours(self) -> tuple[Array, Array]:
         """Each centre's nearest other, and the distance to it."""
-        centers, nearest = self.centers, _nearest(self.centers, self.centers, others=True)
-        gaps = (np.subtract(centers[at], centers[nearest[at]], dtype=float) for at in _blocks(self.k, self.d))
-        squares = np.concatenate([np.einsum("ij,ij->i", gap, gap) for gap in gaps])
-        return nearest, squares / 2 if self.model.scaling.unit else np.sqrt(squares)
+        squares = _squares(self.centers, others := _nearest_other(self.centers))
+        return others, squares / 2 if self.model.scaling.unit else np.sqrt(squares)
 
     def marks(self) -> list[list[tuple[int, float]]]:
         """For each cluster, the features that set it apart most, with their difference from the whole.

@@ -60,8 +60,9 @@ def _column(values: Any) -> Any:
 def label_tables(by_row: ByRow, names: RowNames, *, distances: bool = False) -> Iterator[Any]:
     """In input order: the id, or the place on the grid, or the row number; then the label, and maybe the distance."""
     labels, own = by_row.labels, ("label", "distance")[: 1 + distances]
-    for start in range(0, labels.shape[0], _ROWS_AT_ONCE):
-        part, columns = slice(start, min(start + _ROWS_AT_ONCE, labels.shape[0])), []
+    step = max(_ROWS_AT_ONCE, labels.chunksize[0])
+    for start in range(0, labels.shape[0], step):
+        part, columns = slice(start, min(start + step, labels.shape[0])), []
         rows = np.arange(part.start, part.stop)
         if names.ids is not None:
             columns.append((str(names.id_name), id_values(np.asarray(names.ids[part]))))

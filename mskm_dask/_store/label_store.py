@@ -1,5 +1,6 @@
 """Labels and distances in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ def _upload(draft: Draft, store: Place) -> None:
 
 def _regular(values: da.Array, shape: tuple[int, ...]) -> Any:
     """Flat values on their grid, in equal chunks that follow the order of the rows."""
-    chunks, room = [], _CHUNK_LABELS
+    chunks, room = [], min(max(_CHUNK_LABELS, math.prod(shape) // 1024), 16 * _CHUNK_LABELS)  # few enough tasks
     for length in reversed(shape):
         chunks.append(max(1, min(length, room)))
         room //= length

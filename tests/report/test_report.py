@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.spatial
 
 from mskm_dask import MultiSwapKMeans, open_data
 from tests import oracle
@@ -94,5 +95,6 @@ def test_ten_thousand_clusters_with_long_names_stay_under_5_mb():
     frame = pd.DataFrame(X, columns=[f"{'<名>' * 40}{j}" for j in range(6)])
     frame["url"] = [f"https://example.org/{'&é' * 50}/{i}" for i in range(len(X))]
     page = report(open_data(frame, id_column="url"), 10_000, init=X[:10_000], method="none", max_iter=0)[1]
+    nearest = scipy.spatial.KDTree(X[:10_000]).query(X[:10_000], 2)[1][:, 1]
     assert len(page.encode()) < 5e6
-    assert len(clusters(page)) == 10_000
+    assert {c: int(row[3].split()[0]) for c, row in clusters(page).items()} == dict(enumerate(nearest))
