@@ -13,13 +13,13 @@ import pyarrow.parquet as pq
 from benchmarks.common import machine, markdown, targets, timed
 from mskm_dask import cost, open_data
 
-ROWS, WIDTH, THREADS, REPEATS = 240_000, 768, os.cpu_count(), 5
+ROWS, WIDTH, THREADS, REPEATS = 120_000, 768, os.cpu_count(), 5
 # The type of the column, the files, the rows of a row group, and the compression.
 LAYOUTS = {
     "list of float32, 8 files, groups of 5,000": (pa.list_(pa.float32()), 8, 5_000, "snappy"),
     "fixed-size list of float16, zstd, groups of 1,000": (pa.list_(pa.float16(), WIDTH), 1, 1_000, "zstd"),
     "list of int8, 4 files of one group": (pa.list_(pa.int8()), 4, ROWS, "snappy"),
-    "list of float32, one group of 737 MB": (pa.list_(pa.float32()), 1, ROWS, "snappy"),
+    "list of float32, one group of 369 MB": (pa.list_(pa.float32()), 1, ROWS, "snappy"),
 }
 
 
