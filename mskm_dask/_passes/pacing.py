@@ -4,6 +4,7 @@ Dask runs a chain of tasks to its end before those that hang off it, and so woul
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from dask.task_spec import Task, TaskRef
@@ -26,7 +27,7 @@ def _after(gate: None, value: Any) -> Any:
     return value
 
 
-def paced(graph: dict[Any, Any], threads: int) -> dict[Any, Any]:
+def paced(graph: dict[Any, Any], threads: Callable[[], int]) -> dict[Any, Any]:
     """The graph, with each read of a chain waiting for the work on the block a few places before it."""
     reads = {key: task for key, task in graph.items() if _is_read(task)}
     before = {key: earlier for key, task in reads.items() for earlier in task.dependencies}
@@ -37,10 +38,10 @@ def paced(graph: dict[Any, Any], threads: int) -> dict[Any, Any]:
         needed = [] if key in reads else [read for read in getattr(task, "dependencies", ()) if read in reads]
         for read in needed if len(needed) <= _READS_OF_A_BLOCK else ():  # a task that takes more is to keep them
             users[read].append(key)
-    graph = dict(graph)
+    graph, ahead = dict(graph), min(threads(), _MOST_AHEAD)
     for key, previous in before.items():
         earlier = previous
-        for _ in range(min(threads, _MOST_AHEAD)):
+        for _ in range(ahead):
             earlier = before.get(earlier)
         if earlier in users:
             gate = (f"wait-{users[earlier][0][0]}", *key)

@@ -18,6 +18,7 @@ from mskm_dask._passes import lazy
 from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.lens import Lens, floats
+from mskm_dask._passes.pacing import paced
 from mskm_dask._passes.reach import refuse_huge_chunks, within_reach
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._passes.sharing import shared_out
@@ -172,7 +173,7 @@ class Points:
                 keys = [(f"{name}-combine-{token}", len(graph) + i) for i in range(len(bundles))]
                 for key, bundle in zip(keys, bundles, strict=True):
                     graph[key] = Task(key, _merge_groups, merge, *map(TaskRef, bundle))
-            nodes = _merge_groups(merge, *self.scheduler.run(self._graph | graph, keys, self._task_bytes))
+            nodes = _merge_groups(merge, *self.scheduler.run(self._whole(graph), keys, self._task_bytes))
         result: T = nodes[0].value
         return result
 
@@ -194,13 +195,16 @@ class Points:
         graph = {(name, i): Task((name, i), work, group.chunks) for i, group in enumerate(groups)}
         return [Group(group.indices, result) for group, result in zip(groups, self._held(graph), strict=True)]
 
+    def _whole(self, tasks: dict[Any, Any]) -> dict[Any, Any]:
+        return paced(self._graph | tasks, self.scheduler.threads) if self._graph else tasks
+
     def _held(self, tasks: dict[Any, Any]) -> list[Any]:
         """The results, or futures for them. Tasks and not `scatter`, so that a lost worker's can be restored."""
         if self._apart:
             return self.scheduler.start_apart(self._graph, tasks)
         if client := self.scheduler.client:
-            return list(client.get(self._graph | tasks, list(tasks), sync=False))
-        return list(self.scheduler.run(self._graph | tasks, list(tasks), self._task_bytes))
+            return list(client.get(self._whole(tasks), list(tasks), sync=False))
+        return list(self.scheduler.run(self._whole(tasks), list(tasks), self._task_bytes))
 
     def gathered(self) -> "Points":
         """The same chunks on the driver, as floats. Only for data known to be small."""
@@ -341,5 +345,6 @@ class SourcePoints(Points):
         lengths = tuple(spans[run[-1]][1] - spans[run[0]][0] for run, _ in parts)
         inputs = [array for array in (self.source.rows, self.source.weights) if isinstance(array, da.Array)]
         futures = futures_of(inputs) if self.scheduler.client else []
+        graph = paced(graph, self.scheduler.threads)
         layers = HighLevelGraph({name: lazy.OnPersisted(graph, futures) if futures else graph}, {name: set()})
         return da.Array(layers, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))
