@@ -218,3 +218,4 @@ def bulk_search(space: Space, track: Track, effort: Effort, most: int, key: int,
         track.record(centers, cost, last=quiet >= effort.last_steps)
     if track.state and not known:  # time ran out
         track.centers = search.merged_down(k)
+    track.state = {}
