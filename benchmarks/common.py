@@ -19,22 +19,10 @@ from pipelines.datasets import data_folder, open_config_data
 @functools.cache
 def dataset(name):
     """In float64. RNA and KDD-BIO are min-max scaled."""
-    if name == "Embedding":
-        return _embedding_like()
     if name in ("RNA", "KDD-BIO"):
         rows = open_config_data(Data(dataset={"RNA": "cod-rna", "KDD-BIO": "kdd-bio"}[name])).rows[:]
         return (rows - rows.min(axis=0)) / np.ptp(rows, axis=0)
     return open_data(data_folder() / f"{name.lower()}.data.gz").rows[:]
-
-
-def _embedding_like(n=100_000, d=256):
-    """Unit vectors around 1,000 topics of very unequal size, with a decaying spectrum in a random basis."""
-    rng = np.random.default_rng(0)
-    spectrum, share = np.arange(1, d + 1) ** -0.5, np.arange(1, 1001) ** -0.7
-    topics = rng.normal(size=(1000, d)) * spectrum
-    rows = topics[rng.choice(1000, n, p=share / share.sum())] + rng.normal(size=(n, d)) * spectrum
-    rows = rows @ np.linalg.qr(rng.normal(size=(d, d)))[0]
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 def exact_cost(rows, centers):

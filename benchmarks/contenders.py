@@ -47,5 +47,4 @@ PEERS = {
     "faiss": faiss_default,
     "bkmeans": partial(like_sklearn, "bkmeans", "BKMeans"),
     "dask-ml": partial(like_sklearn, "dask_ml.cluster", "KMeans"),
-    "superkmeans": super_kmeans,
 }

@@ -17,8 +17,7 @@ from benchmarks.common import dataset, exact_cost, machine, markdown, median_sec
 from benchmarks.contenders import EFFORTS, OURS, PEERS
 
 CASES = {
-    f"{name} k={k}": (name, k)
-    for name, k in (("RNA", 25), ("RNA", 100), ("KDD-BIO", 25), ("Birch1", 100), ("A3", 50), ("Embedding", 256))
+    f"{name} k={k}": (name, k) for name, k in (("RNA", 25), ("RNA", 100), ("KDD-BIO", 25), ("Birch1", 100), ("A3", 50))
 }
 BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}
 SEEDS, SLOW_SECONDS = 5, 30
@@ -44,10 +43,9 @@ def measure(contender, rows, k):
 def run_case(name, k):
     found = {}
     for contender in OURS | PEERS:
-        if contender != "superkmeans" or name == "Embedding":
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found[contender] = pool.submit(measure, contender, dataset(name).astype("f4"), k).result()
-            print(name, k, contender, found[contender] or "missing", flush=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            found[contender] = pool.submit(measure, contender, dataset(name).astype("f4"), k).result()
+        print(name, k, contender, found[contender] or "missing", flush=True)
     return found
 
 
@@ -112,7 +110,7 @@ def table(results):
 
     def cell(found, contender):
         if not found.get(contender):
-            return "missing" if contender in found else ""
+            return "missing"
         own, few = found[contender], f" ({found[contender]['seeds']})" * (found[contender]["seeds"] < SEEDS)
         return f"{own['cost'] / found['scikit-learn n_init=10']['cost'] - 1:+.2%} · {own['seconds']:.3g} s{few}"
 
@@ -125,7 +123,8 @@ def table(results):
 
 def plot(results, path):
     figure = Figure((12, 7), layout="constrained")
-    for panel, (case, found) in zip(figure.subplots(2, 3).flat, results.items(), strict=False):
+    for place, (case, found) in enumerate(results.items(), 1):
+        panel = figure.add_subplot(2, 3, place)
         base = found["scikit-learn n_init=10"]["cost"]
         spots = {name: (own["seconds"], 100 * (own["cost"] / base - 1)) for name, own in found.items() if own}
         panel.plot(
@@ -139,7 +138,7 @@ def plot(results, path):
         panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set_ylim(min(-1, 1.5 * min(y for _, y in spots.values())), 1.5 * max(y for _, y in spots.values()))
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.85, 0.27))
     figure.savefig(path, dpi=90)
 
 
