@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
 from mskm_dask._fit.apply import points_for
-from mskm_dask._fit.few import few_labels, for_no_rows, has_no_rows
+from mskm_dask._fit.few import few_labels, for_no_rows, has_no_rows, plain_source
 from mskm_dask._fit.fitted import NO_LABELS, Fitted
 from mskm_dask._fit.settings import DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
@@ -162,9 +162,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         base = self._base
         if has_no_rows(X):
             return for_no_rows(X, base, np.int32)
-        if type(X) is np.ndarray:
-            source = open_source(X)  # it has no names to match, and nothing to wait for
-        else:
+        source = open_source(X) if type(X) is np.ndarray else plain_source(X, base.feature_names)
+        if source is None:
             with blocking_allowed():
                 source = open_source(X, self._options(base))
         centers = self.cluster_centers_ if base.scaling.kind == "none" else self._model.centers
@@ -211,14 +210,18 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             )
         if self._by_row is None:
             raise InputError(f"{NO_LABELS} A run folder needs them, so call save before pickling.")
-        place = Place.of(run_folder, storage_options)
+        place, model = Place.of(run_folder, storage_options), self._model
+        if (names := getattr(self, "feature_names_in_", None)) is not None:
+            if len(names) != self.n_features_in_:
+                raise InputError(f"feature_names_in_ has {len(names):,} names for {self.n_features_in_:,} features.")
+            model = dataclasses.replace(model, feature_names=tuple(map(str, names)))
         stream, details = self._stream, {"lazy_labels": not isinstance(self._by_row.labels, np.ndarray)}
         if stream:
             details |= {"n_batches": stream.n_batches, "n_rows_seen": stream.n_rows}  # type: ignore[dict-item]
         with blocking_allowed(), outputs.exclusive(place):
             check_replaceable(place, overwrite=overwrite)
             with outputs.new_folder(place) as folder:
-                runs = [Output(folder, self._model, details, stream.arrays() if stream else None)]
+                runs = [Output(folder, model, details, stream.arrays() if stream else None)]
                 write_runs(runs, [self._by_row], self._row_names, report=report)
                 check_replaceable(place, overwrite=overwrite)  # the labels may have taken hours
 

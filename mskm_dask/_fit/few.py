@@ -8,11 +8,11 @@ import numpy as np
 from mskm_dask._errors import InputError
 from mskm_dask._kernels.results import label_few
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.chunk import Chunk, Cleaner, frozen
+from mskm_dask._passes.chunk import Cleaner, frozen
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling
-from mskm_dask._types.source import Source
+from mskm_dask._types.source import EXACT_INTEGERS, Source
 
 _FEW = 8
 
@@ -32,6 +32,17 @@ def for_no_rows(X: Any, model: Model, dtype: Any, *columns: int) -> Any:
     return da.from_array(empty) if isinstance(X, da.Array) else empty
 
 
+def plain_source(X: Any, names: tuple[str, ...] | None) -> Source | None:
+    """Of a few rows of a pandas frame that has just the fitted columns, all numbers. Reading any frame takes longer."""
+    if type(X).__name__ != "DataFrame" or not type(X).__module__.startswith("pandas") or len(X) > _FEW:
+        return None
+    if X.columns.tolist() != list(names or range(X.shape[1])):
+        return None
+    rows = X.to_numpy()
+    plain = rows.dtype.kind in "fiu" and rows.size and np.abs(rows, dtype=float).max() < EXACT_INTEGERS
+    return Source(rows, feature_names=names, in_memory=True) if plain else None
+
+
 def few_labels(source: Source, centers: Any, scaling: Scaling, *, omit: bool) -> Array | None:
     """None if it takes a pass: for more rows, for near ties, and for whatever needs an error message."""
     plain = isinstance(centers, np.ndarray) and centers.dtype in (np.float32, np.float64) and centers.size
@@ -40,7 +51,7 @@ def few_labels(source: Source, centers: Any, scaling: Scaling, *, omit: bool) ->
     if not centers.shape[1:] == scaling.offset.shape == (source.n_features,):
         return None
     clean = Cleaner(source.name, source.feature_names, source.dtype, omit, scaling.offset if scaling.unit else None)
-    chunk: Chunk = clean(source.rows.toarray() if hasattr(source.rows, "toarray") else source.rows, None, 0)
+    chunk = clean(source.rows.toarray() if hasattr(source.rows, "toarray") else source.rows, None, 0)
     labels = np.empty(len(chunk.rows), np.int32)
     rows = chunk.rows if scaling.kind == "none" and not scaling.unit else scaling.apply(chunk.rows)
     sure = label_few(padded(rows), frozen(centers, centers.dtype), scaling.unit, labels)

@@ -67,8 +67,8 @@ def heat_map(model: Model) -> str:
 
 def projection(profile: Profile) -> str:
     """The sample and the centres: as they are in one or two dimensions, else on the sample's two main axes."""
-    model, k, d = profile.model, profile.k, profile.d
-    centers = model.centers[:MAX_CENTERS]
+    scaling, k, d = profile.scaling, profile.k, profile.d
+    centers = profile.centers[:MAX_CENTERS]
     rows, labels = (profile.rows, profile.labels) if len(profile.rows) else (centers, np.arange(len(centers)))
     middle, names, rng = rows.mean(axis=0), profile.names, np.random.default_rng(0)
     if d > 2:
@@ -78,7 +78,7 @@ def projection(profile: Profile) -> str:
             axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
         rows, centers = rows @ axes, centers @ axes - middle @ axes
     else:
-        rows, centers = model.scaling.undo(rows), model.scaling.undo(centers)
+        rows, centers = scaling.undo(rows), scaling.undo(centers)
         titles = (names[0][:60], names[-1][:30])
     if d == 1:
         rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(len(centers))]

@@ -1,5 +1,6 @@
 """What the centres and a few rows tell about the clusters. None of it takes a pass."""
 
+import dataclasses
 import re
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,6 @@ from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
-from mskm_dask._types.names import default_names
 from mskm_dask._types.scaling import Scaling
 
 MARKS = 8  # features that are ranked for a cluster
@@ -60,19 +60,26 @@ def _nearest_other(centers: Array) -> Array:
 
 
 class Profile:
-    """All in scaled units, unless it says otherwise."""
+    """All in scaled units, unless it says otherwise. Of sparse rows, it has only the columns that are used."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.centers = model, model.centers
-        self.k, self.d = model.centers.shape
-        self.names = model.feature_names or default_names(self.d)
+        self.model, self.centers, self.scaling = model, model.centers, model.scaling
+        width, given = model.centers.shape[1], model.feature_names
+        rows: Any = np.empty((0, width)) if model.preview is None else model.preview.rows
+        columns: Any = range(width)
+        if model.sparse and width > _BLOCK_VALUES // 16:
+            columns = np.union1d([0, *rows.nonzero()[1]], np.flatnonzero(model.centers.any(axis=0)))
+            offset, factor = model.scaling.offset[columns], model.scaling.factor[columns]
+            self.scaling = dataclasses.replace(model.scaling, offset=offset, factor=factor)
+            self.centers, rows = model.centers.take(columns, axis=1), rows[:, columns]
+        self.k, self.d = self.centers.shape
+        self.names = [given[j] if given else f"x{j}" for j in columns]
         total = model.cluster_weights.sum()
         self.shares = model.cluster_weights / total if total else np.full(self.k, 1 / self.k)
         self.mean = sum(self.shares[at] @ self.centers[at] for at in _blocks(self.k, self.d))
-        rows: Any = np.empty((0, self.d)) if model.preview is None else model.preview.rows
         if hasattr(rows, "toarray"):
             rows = rows[: _BLOCK_VALUES // self.d].toarray()
-        self.own_rows, self.rows = rows, model.scaling.apply(rows)
+        self.own_rows, self.rows = rows, self.scaling.apply(rows)
         self.labels = _nearest(self.rows, self.centers) if len(rows) else np.empty(0, int)
 
     @cached_property

@@ -86,7 +86,7 @@ def _figures(profile: Profile, sizes: Array) -> list[str]:
 
 def _marks(profile: Profile) -> list[list[tuple[str, str]]]:
     """The name of each, and what follows it."""
-    names, scaling = profile.names, profile.model.scaling
+    names, scaling = profile.names, profile.scaling
     if profile.is_text:
         return [[(names[j], "") for j, _ in line] for line in profile.marks()]
     return [

@@ -20,7 +20,7 @@ from mskm_dask._types.names import default_names, distinct
 from mskm_dask._types.source import RowNames
 
 SUFFIXES = (".csv", ".parquet")
-_ROWS_AT_ONCE = 2**20
+_ROWS_AT_ONCE = _MOST_COLUMNS = 2**20
 
 
 def _inert(texts: Any) -> Any:
@@ -76,6 +76,8 @@ def label_tables(by_row: ByRow, names: RowNames, *, distances: bool = False) -> 
 
 
 def center_table(model: Model) -> Any:
+    if model.centers.shape[1] > _MOST_COLUMNS:
+        raise InputError(f"{model.centers.shape[1]:,} features are too many for a table. result.zarr has the centres.")
     centers = model.scaling.undo(model.centers)
     headings = distinct([*(model.feature_names or default_names(centers.shape[1])), "cluster"])
     return pa.table([np.arange(len(centers)), *centers.T], names=[headings[-1], *headings[:-1]])

@@ -14,7 +14,6 @@ from zarr.core.array_spec import ArrayConfig
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
-from mskm_dask._errors import InputError
 from mskm_dask._store.coords import storable
 from mskm_dask._store.ids import id_values
 from mskm_dask._store.place import Place, at_once
@@ -83,23 +82,11 @@ class Written(NamedTuple):
     picked: Array | None  # the ids of the exemplars
 
 
-def _check_exemplars(labels: Array, start: int, exemplars: Array) -> None:
-    """Lazy labels come from a later read than the fit's, and the exemplars show whether that gave the same rows."""
-    clusters, ranks = np.nonzero((exemplars >= start) & (exemplars < start + len(labels)))
-    if (labels[exemplars[clusters, ranks] - start] != clusters).any():
-        raise InputError("The data has changed since the fit, so the labels would not be the fitted ones. Fit again.")
-
-
-def _store_chunk(
-    targets: list[list[CheckedZarr]], exemplars: list[Array | None], most: int, *blocks: Array, block_info: Any = None
-) -> Array:
+def _store_chunk(targets: list[list[CheckedZarr]], most: int, *blocks: Array, block_info: Any = None) -> Array:
     """Write a chunk of each array of each model, and count its labels."""
     region = tuple(slice(*span) for span in block_info[0]["array-location"])
     counts, rest = np.zeros((len(targets), most + 1), np.int64), list(blocks)
-    start = int(np.ravel_multi_index([part.start for part in region], block_info[0]["shape"]))
-    for i, (arrays, known) in enumerate(zip(targets, exemplars, strict=True)):
-        if known is not None:
-            _check_exemplars(rest[0].ravel(), start, known)
+    for i, arrays in enumerate(targets):
         counts[i] = np.bincount(rest[0].ravel() + 1, minlength=most + 1)
         for array in arrays:
             array[region] = rest.pop(0)
@@ -134,7 +121,7 @@ def write_labels(
         picked.append(None if names.ids is None else _copy_ids(names.ids, _every_chunk(store, "ids"), wanted))
     most = max(n_clusters)
     counts = da.map_blocks(
-        partial(_store_chunk, targets, exemplars, most),
+        partial(_store_chunk, targets, most),
         *arrays,
         new_axis=len(shape),
         chunks=(*[1] * len(shape), len(stores) * most),

@@ -21,7 +21,7 @@ from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow, Model, Stage
 from mskm_dask._types.names import default_names
 from mskm_dask._types.scaling import Scaling
-from mskm_dask._types.source import RowNames
+from mskm_dask._types.source import MAX_FEATURES, RowNames
 from mskm_dask._version import __version__
 
 FORMAT, FORMAT_VERSION = "mskm-dask run", 2
@@ -81,7 +81,9 @@ def check_replaceable(folder: Place, *, overwrite: bool) -> None:
 def write_model(store: Place, model: Model, written: Written) -> None:
     """Add the model to a store that already has the labels."""
     by_both, steps = ("cluster", "feature"), [(s.name, cost) for s in model.stages for cost in s.history]
-    names = model.feature_names or default_names(model.centers.shape[1])
+    d = model.centers.shape[1]
+    named = model.feature_names or d <= MAX_FEATURES  # names for millions of hashed features would take gigabytes
+    features = np.array(model.feature_names or default_names(d), object) if named else np.arange(d)
     dataset = xr.Dataset(
         {
             "centers": (by_both, model.scaling.undo(model.centers)),
@@ -94,7 +96,7 @@ def write_model(store: Place, model: Model, written: Written) -> None:
             "cost_history": ("history_step", np.array([cost for _, cost in steps], np.float64)),
             "history_stage": ("history_step", np.array([name for name, _ in steps], object)),
         },
-        {"cluster": np.arange(len(model.centers)), "feature": np.array(names, object)},
+        {"cluster": np.arange(len(model.centers)), "feature": features},
         {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,

@@ -112,18 +112,6 @@ def test_a_grid_gives_distances_on_the_grid_and_its_feature_dimension_is_remembe
         np.testing.assert_array_equal(each.predict(cube.transpose("band", "y", "x")), model.labels_)
 
 
-def test_save_refuses_labels_of_data_that_has_changed():
-    X = oracle.blobs(200_000)
-    now = [X]
-    lazy = da.arange(len(X), chunks=50_000).map_blocks(
-        lambda at: now[0][at], new_axis=1, chunks=(50_000, 4), meta=X[:0]
-    )
-    model = MultiSwapKMeans(5, effort="low", random_state=0).fit(lazy)
-    now[0] = X[::-1]
-    with pytest.raises(ValueError, match="changed"):
-        model.save("run")
-
-
 def test_a_run_of_version_1_says_how_to_get_them(mskm):
     shutil.copytree(ROOT / "tests/format-1", "v1")
     load("v1/run").save("again")
@@ -149,6 +137,16 @@ def test_one_row_gets_the_label_that_it_gets_among_many(options, d):
     with pytest.raises(ValueError, match="NaN"):
         model.predict(np.full((1, d), np.nan))
     assert model.set_params(nan_policy="omit").predict(np.full((1, d), np.nan)).tolist() == [-1]
+
+
+def test_one_row_of_a_frame_follows_the_rules_for_frames():
+    frame = pd.DataFrame(oracle.blobs(20), columns=list("abcd")).astype({"b": int})
+    model = MultiSwapKMeans(3, random_state=0).fit(frame)
+    for each in (frame, frame.assign(other="text"), frame.astype({"b": "Int64"})):
+        np.testing.assert_array_equal([model.predict(each[i : i + 1])[0] for i in range(20)], model.labels_)
+    for bad, message in ((frame[list("bacd")], "order"), (frame.assign(b=2**53 + 1), "53"), (frame * np.nan, "'a'")):
+        with pytest.raises(ValueError, match=message):
+            model.predict(bad[:1])
 
 
 def test_no_rows_give_no_labels():

@@ -59,7 +59,9 @@ def test_sparse_rows_show_their_top_terms():
     X[:, 0], X[np.arange(600), 10 + topics] = 2, 1
     model, page = report(scipy.sparse.csr_array(X), 3, metric="cosine")
     assert [items(clusters(page)[c][4])[0] for c in model.labels_[:3]] == ["x10", "x11", "x12"]
-    assert "top terms" in page
+    model.feature_names_in_ = [f"term {j}" for j in range(300)]
+    model.save("named")
+    assert "<i>term 10</i>" in Path("named/report.html").read_text(encoding="utf-8")
 
 
 def test_embeddings_lead_with_sizes_and_exemplars():
