@@ -13,7 +13,7 @@ from PIL import Image
 from mskm_dask._types import Array
 
 BLUE, ORANGE, _GREY = "#2a6fb0", "#d9720b", "#8a8f98"
-_LEFT, _RIGHT, _TOP, _BOTTOM = 76, 16, 24, 42
+_LEFT, _RIGHT, _TOP, _BOTTOM = 90, 16, 24, 42
 
 
 def palette(count: int) -> Array:

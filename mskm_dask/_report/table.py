@@ -90,7 +90,7 @@ def _marks(profile: Profile) -> list[list[tuple[str, str]]]:
     if profile.is_text:
         return [[(names[j], "") for j, _ in line] for line in profile.marks()]
     return [
-        [(names[j], f" {number(own[j], 3)} ({gap:+.1f}σ)") for j, gap in line[:4]]  # noqa: RUF001
+        [(names[j], f" = {number(own[j], 3)} ({gap:+.1f}σ)") for j, gap in line[:4]]  # noqa: RUF001
         for own, line in zip(map(scaling.undo, profile.centers), profile.marks(), strict=True)
     ]
 

@@ -48,7 +48,7 @@ def test_the_table_tells_the_truth_and_keeps_text_as_text():
         assert float(spread) == pytest.approx(squares[labels == c].mean() ** 0.5, rel=0.01)
         assert nearest == f"{between[c].argmin()} at {between[c].min() ** 0.5:.3g}"
         j = np.abs(centers[c]).argmax()
-        assert items(marks)[0].startswith(f"{names[j]} {centers[c, j]:.3g} ({np.sign(centers[c, j]) * 1.7:+}")
+        assert items(marks)[0].startswith(f"{names[j]} = {centers[c, j]:.3g} ({np.sign(centers[c, j]) * 1.7:+}")
         assert items(exemplars) == [ids[i] for i in model.exemplars_[c]]
     assert not doubts(page)
 
