@@ -13,6 +13,8 @@ from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
+from mskm_dask._fit.narrowing import Narrowing
+from mskm_dask._fit.room import check_room
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import SourcePoints
@@ -68,6 +70,10 @@ def _start(points: SourcePoints, centers: Any) -> Array:
     return given.astype(np.result_type(given, points.source.result_dtype))
 
 
+def _narrowed(points: SourcePoints, *centers: Array) -> Narrowing:
+    return Narrowing(points, scan(points.keep_if_it_fits(), brief=True), centers)
+
+
 def cost(
     X: Any,
     centers: Any,
@@ -103,7 +109,7 @@ def d2_sample(
         drawn = draw(points, given[:0], key, max(size, 1))
     if not len(drawn.rows):
         raise InputError(f"{points.source.name}: sample_weight is zero for every row, so none can be drawn.")
-    return drawn.rows[:size].astype(points.source.result_dtype), drawn.positions[:size]
+    return np.asarray(drawn.rows[:size]).astype(points.source.result_dtype), drawn.positions[:size]
 
 
 def kmeans_plusplus(
@@ -125,13 +131,15 @@ def kmeans_plusplus(
     trials = 2 + int(np.log(k)) if n_local_trials is None else check.whole("n_local_trials", n_local_trials, 1)
     points = _points(X, sample_weight, nan_policy, metric)
     check.enough_rows(k, points.n_rows, points.source.name)
-    check.enough_rows(k, scan(points.keep_if_it_fits()).n_rows, points.source.name)
-    centers, indices = seeding.kmeans_plusplus(points, k, key, trials)
-    if (found := len(np.unique(centers, axis=0))) < k:
+    check_room(points.source, k, points.source.result_dtype)
+    narrowing = _narrowed(points)
+    check.enough_rows(k, narrowing.scan.n_rows, points.source.name)
+    centers, indices = seeding.kmeans_plusplus(narrowing.points, k, key, trials)
+    if (found := len({(center + 0).tobytes() for center in centers})) < k:
         warnings.warn(
             f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.", stacklevel=2
         )
-    return centers.astype(points.source.result_dtype), indices
+    return narrowing.spread(centers.astype(points.source.result_dtype)), indices
 
 
 def local_search(
@@ -160,10 +168,17 @@ def local_search(
     points = _points(X, sample_weight, nan_policy, metric)
     start = _start(points, centers)
     search.refuse_if_too_large(len(start))
-    track = Track(start.astype(np.float64), deadline=deadline)
-    search.run(points.keep_if_it_fits(), track, check.seed_from(random_state), EFFORTS["normal"][0])
+    narrowing = _narrowed(points, start) if points.sparse else None
+    track = Track((narrowing.cut(start) if narrowing else start).astype(np.float64), deadline=deadline)
+    search.run(
+        narrowing.points if narrowing else points.keep_if_it_fits(),
+        track,
+        check.seed_from(random_state),
+        EFFORTS["normal"][0],
+    )
     narrow = track.centers.astype(start.dtype)  # rows fit the data's type; means may not
-    return Result(narrow if (narrow == track.centers).all() else track.centers, track.cost, np.array(track.history))
+    found = narrow if (narrow == track.centers).all() else track.centers
+    return Result(narrowing.spread(found) if narrowing else found, track.cost, np.array(track.history))
 
 
 def lloyd(
@@ -183,7 +198,7 @@ def lloyd(
     """
     max_iter, tol = check.whole("max_iter", max_iter, 0), check.not_negative("tol", tol)
     points = _points(X, sample_weight, nan_policy, metric)
-    track = Track(_start(points, centers))
-    variance = scan(points.keep_if_it_fits()).mean_variance(points.scaling)
-    lloyd_algorithm.lloyd(points, track, lloyd_algorithm.Rule(max_iter, min_shift=tol * variance))
-    return Result(track.centers, check.finite_cost(track.cost), np.array(track.history))
+    narrowing = _narrowed(points, start := _start(points, centers))
+    track, rule = Track(narrowing.cut(start)), lloyd_algorithm.Rule(max_iter, min_shift=tol * narrowing.mean_variance())
+    lloyd_algorithm.lloyd(narrowing.points, track, rule)
+    return Result(narrowing.spread(track.centers), check.finite_cost(track.cost), np.array(track.history))

@@ -15,6 +15,7 @@ PRINTS = {
     "embedding_shards": "20,000 documents in 300 clusters; mean cosine 0.90",
     "from_scikit_learn": "First labels",
     "larger_than_memory": "200000 200000 200000",
+    "text_topics": "Top terms",
     "masked_image": "have the label -1",
 }
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,7 +1,7 @@
 """Lloyd's algorithm."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.assignment import Clusters, assign_each
 from mskm_dask._passes.draws import farthest
 from mskm_dask._passes.points import Points
+from mskm_dask._passes.sparse import few_rows
 from mskm_dask._types import Array
 
 _SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
@@ -30,6 +31,7 @@ class Rule:
     enough: float = math.inf  # after so many steps, go on only while the moves promise much
     momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
     rival: float = math.inf  # give up once this cost is out of reach
+    in_place: bool = False  # overwrite the centres, to hold one copy only; not with momentum or other tracks
 
 
 def _iterate(points: Points, track: Track, rule: Rule) -> Run:
@@ -39,8 +41,12 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         track.record(track.centers, clusters.cost)
     for _ in track.steps(rule.max_iter):
         centers, before = track.centers, clusters
-        moved = means = _means(points, centers, before)
-        shifts = np.square(means - centers, dtype=np.float64).sum(axis=1)
+        if in_place := rule.in_place and before.weights.all():
+            moved = means = centers
+            shifts = np.concatenate([_squares(centers[at], some) for at, some in _filled(points, centers, before)])
+        else:
+            moved = means = _means(points, centers, before)
+            shifts = _squares(centers, means)
         promised = (before.weights @ shifts if before.weights.all() else math.inf) if shifts.any() else 0.0
         promised *= points.scaling.cost_per_square
         if promised <= _SETTLED * before.cost:
@@ -52,6 +58,8 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
             break
         if track.means is not None and rule.min_gain * before.cost < 20 * promised < math.inf:
             moved = points.scaling.project(means + rule.momentum * (means - track.means))
+        for at, some in _filled(points, centers, before) if in_place else ():
+            centers[at] = some
         clusters = yield moved
         track.means = means if rule.momentum else None
         if moved is not means and clusters.cost >= before.cost:  # overshot: step plainly, and lose the momentum
@@ -64,22 +72,46 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
     return clusters
 
 
+def _squares(centers: Array, others: Array) -> Array:
+    """From each centre to its own of the others."""
+    spans = few_rows(*centers.shape)
+    return np.concatenate([np.square(others[at] - centers[at], dtype=np.float64).sum(axis=1) for at in spans])
+
+
+def _filled(points: Points, centers: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
+    """The means if no cluster is empty, a few at a time, since centres may be larger than the data."""
+    for at in few_rows(*centers.shape):
+        yield at, points.scaling.project(clusters.means(centers, at)).astype(centers.dtype, copy=False)
+
+
 def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
-    pull, weights = clusters.pull, clusters.weights
-    if weights.all():
-        return np.asarray(points.scaling.project(centers + pull / weights[:, None]), centers.dtype)
+    means = np.empty_like(centers)
+    if clusters.weights.all():
+        for at, some in _filled(points, centers, clusters):
+            means[at] = some
+        return means
     # As in scikit-learn, each empty cluster takes one of the rows that are farthest from their centres.
-    pull, weights, moved = pull.copy(), weights.copy(), centers.astype(np.float64)
-    empty = np.flatnonzero(weights == 0)
+    weights, empty, moves = clusters.weights.copy(), np.flatnonzero(clusters.weights == 0), []
     far = farthest(points, centers, len(empty))
-    for target, row, weight in zip(empty, points.scaling.apply(far.rows), far.weights, strict=False):
-        donor = np.square(row - centers).sum(axis=1).argmin()
-        pull[donor] -= weight * (row - centers[donor])
+
+    def far_row(i: int) -> Array:
+        return np.asarray(points.scaling.apply(far.rows[i : i + 1])[0])
+
+    for i, weight in enumerate(far.weights):
+        donor = _squares(centers, np.broadcast_to(far_row(i), centers.shape)).argmin()
         weights[donor] -= weight
-        moved[target] = row
+        moves.append((donor, empty[i]))
     filled = weights > 1e-9 * clusters.weights
-    moved[filled] += pull[filled] / weights[filled, None]
-    return points.scaling.project(moved).astype(centers.dtype, copy=False)
+    for at in few_rows(*centers.shape):
+        pull, moved = clusters.pull[at].copy(), centers[at].astype(np.float64)
+        for i, (donor, target) in enumerate(moves):
+            if at.start <= donor < at.stop:
+                pull[donor - at.start] -= far.weights[i] * (far_row(i) - centers[donor])
+            if at.start <= target < at.stop:
+                moved[target - at.start] = far_row(i)
+        moved[filled[at]] += pull[filled[at]] / weights[at][filled[at], None]
+        means[at] = points.scaling.project(moved)
+    return means
 
 
 def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], *, labelled: bool = False) -> list[Clusters]:

@@ -13,7 +13,8 @@ from mskm_dask._algorithms.lloyd import Rule, lloyd
 from mskm_dask._algorithms.track import Track
 from mskm_dask._kernels.merges import merge_cheapest
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.assignment import Clusters, nearest_of
+from mskm_dask._passes.assignment import Clusters, nearest, nearest_of
+from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
@@ -88,19 +89,19 @@ def _swap_size(k: int, history: list[float], decay: float, key: int) -> int:
 
 def _newcomers(points: Points, centers: Array, clusters: Clusters, p: int, key: int) -> Array:
     """Up to p new centres, towards D² draws; of those, the ones that split the dearest clusters."""
-    rows = points.scaling.apply(draw(points, centers, key, _DRAWS_PER_SWAP * p).rows)
-    hosts = nearest_of(rows, centers)
+    rows, scale = draw(points, centers, key, _DRAWS_PER_SWAP * p).rows, points.scaling.apply
+    hosts = nearest(Chunk(rows), points.lens, centers)[0] if points.sparse else nearest_of(scale(rows), centers)
     promise = 0.3 * clusters.costs[hosts]  # a second split of one cluster gains less than the first
     first = np.unique(hosts, return_index=True)[1]
     promise[first] = clusters.costs[hosts[first]]
     best = np.argsort(-promise, kind="stable")[:p]
-    return np.asarray(centers[hosts[best]] + _REACH * (rows[best] - centers[hosts[best]]))
+    return np.asarray(centers[hosts[best]] + _REACH * (scale(rows[best]) - centers[hosts[best]]))
 
 
 def _merge(centers: Array, clusters: Clusters, k: int) -> Array:
     """Remove centres greedily down to k. Unlike a plain removal, a merge foresees that the neighbour moves in."""
     weights = clusters.weights.copy()
-    means = padded(centers + clusters.pull / np.maximum(weights, 1e-300)[:, None])
+    means = padded(centers + clusters.pull[:] / np.maximum(weights, 1e-300)[:, None])
     alive = np.ones(len(centers), bool)
     merge_cheapest(means, weights, len(centers) - k, alive)
     return means[alive, : centers.shape[1]]

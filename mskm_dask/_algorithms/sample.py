@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
-from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.assignment import nearest, ready
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, earliest, subkey, thinned_rows
 from mskm_dask._passes.held import Held
@@ -64,7 +64,8 @@ def _sensitivity(centers: Array, per_cost: float, per_cluster: Array, chunk: Chu
 def _rate(pilot: Points, k: int, key: int) -> partial[Array]:
     """Rates that add up to about one over the data, as far as the pilot can tell."""
     centers = kmeans_plusplus(pilot, k, key)[0]
-    found = pilot.collect("assign", lambda chunk, lens: (*nearest(chunk, lens, centers), chunk.weights))
+    given = ready(pilot, centers)
+    found = pilot.collect("assign", lambda chunk, lens: (*nearest(chunk, lens, given), chunk.weights))
     labels, distances, weights = map(np.concatenate, zip(*found, strict=True))
     support, masses = np.bincount(labels, minlength=k), np.bincount(labels, weights, k)
     # A lone far row in the pilot stands for many that are not there. Without its centre, its kind gets high rates.
@@ -72,7 +73,7 @@ def _rate(pilot: Points, k: int, key: int) -> partial[Array]:
     spread = np.ptp(centers, axis=0) @ np.ptp(centers, axis=0) + 1e-100
     cost = max(weights @ distances, 1e-18 * spread * masses.sum())
     per_cluster = _BY_CLUSTER / (trusted.sum() * masses[trusted]) + _BY_WEIGHT / masses.sum()
-    return partial(_sensitivity, centers[trusted], _BY_COST / cost, per_cluster)
+    return partial(_sensitivity, ready(pilot, centers[trusted]), _BY_COST / cost, per_cluster)
 
 
 def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: int, key: int) -> Sample:

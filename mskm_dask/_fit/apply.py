@@ -12,7 +12,7 @@ from mskm_dask._types.model import Model
 
 def points_for(model: Model, X: Any, options: ReadOptions, sample_weight: Any = None, *, omit: bool) -> SourcePoints:
     """Columns match by name where both sides have names, else by position. The model's scaling applies."""
-    options = dataclasses.replace(options, match=model.feature_names)
+    options = dataclasses.replace(options, match=model.feature_names, fitted_width=model.centers.shape[1])
     source = open_source(X, options, sample_weight)
     if source.n_features != model.centers.shape[1]:
         raise InputError(

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from mskm_dask._fit.stages import Fit
-from mskm_dask._passes.assignment import nearest_of
+from mskm_dask._passes.assignment import nearest, nearest_of
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.sparse import pairwise
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 
@@ -33,9 +35,13 @@ def silhouette(distances: Array, weights: Array, labels: Array) -> float | None:
 def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
     """The table of cost and silhouette by k, the suggested k and the reason, as summary.json holds them."""
     sample = fit.pilot.prefix(_SAMPLE_ROWS)
-    rows = fit.scaling.apply(sample.drawn.rows)
-    distances = squareform(pdist(rows))
-    scores = {len(m.centers): silhouette(distances, sample.weights, nearest_of(rows, m.centers)) for m in models}
+    if fit.data.sparse:
+        distances = pairwise(rows := sample.drawn.rows, fit.scaling)
+        labels = [nearest(Chunk(rows), fit.data.lens, fit.narrowing.cut(model.centers))[0] for model in models]
+    else:
+        distances = squareform(pdist(rows := fit.scaling.apply(sample.drawn.rows)))
+        labels = [nearest_of(rows, model.centers) for model in models]
+    scores = {len(m.centers): silhouette(distances, sample.weights, own) for m, own in zip(models, labels, strict=True)}
     table = [
         {"k": k, "cost": model.cost, "silhouette": score}
         for (k, score), model in zip(scores.items(), models, strict=True)

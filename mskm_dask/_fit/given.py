@@ -16,11 +16,12 @@ def _rows_to_show(data: SourcePoints, settings: Settings) -> Any:
     """A copy that the function may change: of all rows if they are in memory and whole, else of a sample in order."""
     source = data.source
     if source.in_memory and not settings.omit:
-        rows = source.rows if hasattr(source.rows, "toarray") else np.asarray(source.rows)
+        rows = np.asarray(source.rows) if source.entries is None else source.rows.matrix()
         return rows.astype(source.result_dtype)
-    size = max(16 * settings.ks[-1], _SHOWN_VALUES // (source.n_features + 4))
+    size = max(16 * settings.ks[-1], _SHOWN_VALUES // ((source.row_entries or source.n_features) + 4))
     drawn = earliest(data, weight_rate, subkey(settings.seed, "init"), size)
-    return drawn.rows[drawn.positions.argsort()].astype(source.result_dtype, copy=False)
+    rows = drawn.rows[drawn.positions.argsort()].astype(source.result_dtype, copy=False)
+    return rows.matrix() if source.sparse else rows
 
 
 def given_centers(data: SourcePoints, settings: Settings) -> dict[int, Array]:

@@ -3,11 +3,12 @@
 import dataclasses
 from dataclasses import dataclass
 
-from mskm_dask._algorithms import bulk
+from mskm_dask._algorithms import bulk, sparse_search
 from mskm_dask._algorithms.lloyd import Rule
 from mskm_dask._algorithms.lookahead import EFFORTS, MOMENTUM, Level
 from mskm_dask._algorithms.sample import ROUGH_CENTERS, pilot_size
 from mskm_dask._fit.settings import Settings
+from mskm_dask._types.source import Source
 
 # Fixed, and not a share of the memory limit, so that a laptop and a cluster draw the same sample.
 _SAMPLE_BYTES = 64 * 2**20
@@ -15,6 +16,8 @@ _CHEAP_WORK = 5e8  # steps × rows × k × d that take a fraction of a second
 _CHEAP_PASSES = 3e10  # the same, for screened passes
 _MANY, _MUCH_WORK = 128, 8192  # centres, and those times the work for each, from which the search goes in bulk
 _HELD_ROWS, _FEWEST_PER_CLUSTER = 2**21, 50  # a held sample stops growing with k at the first, until the second binds
+_ROUGH_SPARSE = 16  # centres that rate sparse rows for the sample; they are dense, and so dear
+_SPARSE_ITERATIONS = {"low": 1, "normal": 2, "high": 6}  # on all rows, after a sample that suffices
 _PEAK_VALUES = 1.5e6  # centres × features, beyond which a search in bulk adds fewer centres
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
 _GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
@@ -28,6 +31,20 @@ class Plan:
     n_rows: int
     n_features: int
     itemsize: int
+    row_entries: int | None = None  # of sparse rows
+
+    @classmethod
+    def of(cls, settings: Settings, source: Source, n_rows: int | None = None) -> "Plan":
+        return cls(settings, n_rows or source.n_rows, source.n_features, source.dtype.itemsize, source.row_entries)
+
+    @property
+    def by_labels(self) -> bool:
+        """Whether the search is that for sparse rows. They must fit on the driver, and stay sparse at unit length."""
+        settings = self.settings
+        if self.row_entries is None or settings.method != "lookahead":
+            return False
+        too_many = settings.sample_size is None and self.n_rows * self.sample_row_bytes > 4 * _SAMPLE_BYTES
+        return not too_many and (settings.metric != "cosine" or settings.scaling == "none")
 
     @property
     def levels(self) -> tuple[Level, ...]:
@@ -35,6 +52,8 @@ class Plan:
         levels, settings = EFFORTS[self.settings.effort], self.settings
         if settings.search.method != "lookahead":
             return levels[1:2]
+        if self.by_labels:
+            return (Level(sparse_search.EFFORTS[settings.effort].rows_per_cluster),)
         if settings.search.n_steps is not None:
             return (levels[0], *(dataclasses.replace(level, max_steps=0) for level in levels[1:]))
         return levels
@@ -50,7 +69,9 @@ class Plan:
 
     @property
     def sample_row_bytes(self) -> int:
-        return self.n_features * self.itemsize + 32  # with its time, rate, position and weight
+        entries = self.row_entries
+        size = self.n_features * self.itemsize if entries is None else 8 + entries * (4 + self.itemsize)
+        return size + 32  # with its time, rate, position and weight
 
     @property
     def sample_bytes(self) -> int:
@@ -66,7 +87,8 @@ class Plan:
 
     def in_bulk(self, k: int) -> bool:
         """Whether there are so many centres that rows should meet only those nearby."""
-        return self.settings.method == "lookahead" and k >= _MANY and k * (self.n_features + 16) >= _MUCH_WORK
+        many = k >= _MANY and k * (self.n_features + 16) >= _MUCH_WORK
+        return many and self.settings.method == "lookahead" and self.row_entries is None
 
     @property
     def driver_ks(self) -> list[int]:
@@ -74,9 +96,17 @@ class Plan:
         return [k for k in self.settings.ks if not self.in_bulk(k)]
 
     @property
+    def rough_centers(self) -> int:
+        """For the sample on the driver."""
+        k = max(self.driver_ks, default=1)
+        return k if self.row_entries is None else min(k, _ROUGH_SPARSE)
+
+    @property
     def pilot_rows(self) -> int:
-        k = max(self.driver_ks, default=1) if self.samples else 1
-        return pilot_size(max(k, 8 * ROUGH_CENTERS * self.in_bulk(self.settings.ks[-1])), self.n_features)
+        k = self.rough_centers if self.samples else 1
+        return pilot_size(
+            max(k, 8 * ROUGH_CENTERS * self.in_bulk(self.settings.ks[-1])), self.row_entries or self.n_features
+        )
 
     def _held_rows(self, k: int) -> int:
         settings = self.settings
@@ -108,13 +138,17 @@ class Plan:
             return rule
         if brief and self.in_bulk(k):
             rule = dataclasses.replace(rule, enough=self._steps_after_bulk(k))
+        elif brief and self.by_labels and (self._sample_suffices or effort == "low"):
+            rule = dataclasses.replace(rule, enough=_SPARSE_ITERATIONS[effort])
         elif brief and self._sample_suffices:
             rule = dataclasses.replace(rule, max_iter=min(settings.max_iter, _LAST_ITERATIONS[effort]))
         # Look-ahead has left little to gain, and a pass may be a read of all the data.
         rule = dataclasses.replace(rule, min_gain=settings.tol)
-        if self.gathers:
+        if self.gathers and not self.by_labels:
             return rule
         min_promise = 0 if effort == "high" else settings.tol / _GAIN_OVER_PROMISE
+        if self.by_labels:  # momentum would take two more copies of the centres
+            return dataclasses.replace(rule, min_promise=min_promise, in_place=len(settings.starts) == 1)
         return dataclasses.replace(rule, min_promise=min_promise, momentum=MOMENTUM)
 
     def _steps_after_bulk(self, k: int) -> int:
@@ -130,7 +164,7 @@ class Plan:
             return [self._held_rows(k)]
         if not self.samples:
             return [self.n_rows] * len(self.levels)
-        most = max(_SAMPLE_BYTES // self.sample_row_bytes, 8 * k)
+        most = max(_SAMPLE_BYTES // self.sample_row_bytes, (32 if self.by_labels else 8) * k)
         sizes = [min(self.wanted_rows(level, k), most) for level in self.levels]
         sizes = [size if 2 * size < self.n_rows else self.n_rows for size in sizes]
         if isinstance(first := self.settings.sample_size, int):

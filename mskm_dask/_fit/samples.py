@@ -19,7 +19,7 @@ class Samples:
         self.all_rows: Points = data.gathered() if plan.gathers else data
         key, k = subkey(plan.settings.seed, "sample"), plan.settings.ks[-1]
         if sizes := plan.sample_sizes:
-            self._sample = draw_sample(self.all_rows, pilot, plan.driver_ks[-1], sizes[0], sizes[-1], key)
+            self._sample = draw_sample(self.all_rows, pilot, plan.rough_centers, sizes[0], sizes[-1], key)
         if plan.in_bulk(k):
             self._held = hold_sample(data, pilot, plan.rows(k)[0] / plan.n_rows, data.nbytes, subkey(key, "held"))
 

@@ -12,12 +12,16 @@ import dask.array as da
 import numpy as np
 
 from mskm_dask import _checks as check
-from mskm_dask._algorithms import bulk, seeding
+from mskm_dask._algorithms import bulk, seeding, sparse_search
 from mskm_dask._algorithms.lloyd import lloyd_together
+from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.sample import Sample
 from mskm_dask._algorithms.track import Track
+from mskm_dask._fit.dense_checkpoint import carry_over
 from mskm_dask._fit.given import given_centers
+from mskm_dask._fit.narrowing import Narrowing
 from mskm_dask._fit.plan import Plan
+from mskm_dask._fit.room import check_room, release_free_memory
 from mskm_dask._fit.samples import Samples
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
@@ -66,32 +70,41 @@ class Fit:
         check.enough_rows(settings.ks[-1], source.n_rows, source.name)
         if not (isinstance(settings.init, str) or callable(settings.init)):
             settings.start_centers(settings.init, source.n_features)  # a wrong shape need not wait for a pass
+        self.source, self._center_dtype = source, source.result_dtype if settings.scaling == "none" else np.dtype(float)
+        check_room(source, sum(k for k, _ in settings.starts), self._center_dtype)
         unscaled = Scaling.identity(source.n_features, settings.metric if settings.scaling == "none" else "euclidean")
         self.data = SourcePoints(source, omit=settings.omit, scaling=scaling or unscaled)
         self.shared: list[Stage] = []
         self._by_row: dict[int, ByRow] = {}  # by k, where a pass has brought them
-        size = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize).pilot_rows
+        size = Plan.of(settings, source).pilot_rows
         with self._stage("scale", self.shared):
             if self.data.scaling.metric != settings.metric:  # only the scaling tells which rows have no direction
                 scaling = scan(self.data).scaling(settings.scaling, settings.metric)
                 self.data = SourcePoints(source, omit=settings.omit, scaling=scaling)
                 self.data.passes = 1
             self.data.keep_if_it_fits()
-            self.scan = scan(
-                self.data, fingerprint=fingerprint, key=subkey(settings.seed, "pilot"), sample_size=size + 1
-            )
-        check.enough_rows(settings.ks[-1], self.scan.n_rows, source.name)
+            key = subkey(settings.seed, "pilot")
+            found = scan(self.data, fingerprint=fingerprint, key=key, sample_size=size + 1, brief=True)
+            check.enough_rows(settings.ks[-1], found.n_rows, source.name)
+            self.inits = given_centers(self.data, settings)
+            self.narrowing = Narrowing(self.data, found, self.inits.values())
+            self.data, self.scan = self.narrowing.points, self.narrowing.scan
+        self._shown = found.sample.take(
+            slice(min(size, 2000, _PREVIEW_VALUES // (source.row_entries or source.n_features)))
+        )
         self.pilot = Sample.first(self.scan.sample, size)
         if scaling is None and not self.data.scaling.unit:
             self.data.rescale(self.scan.scaling(settings.scaling))
         self.scaling = self.data.scaling
-        self.plan = Plan(settings, self.scan.n_rows, source.n_features, source.dtype.itemsize)
-        self.inits = given_centers(self.data, settings)
+        self.plan = Plan.of(settings, self.data.source, self.scan.n_rows)
 
     @property
     def identity(self) -> str:
-        source = self.data.source
-        data = [self.scan.checksum, source.n_rows, source.n_features, source.result_dtype.name]
+        return self._identity(self.scan.checksum)
+
+    def _identity(self, checksum: int) -> str:
+        source = self.source
+        data = [checksum, source.n_rows, source.n_features, source.result_dtype.name]
         if callable(self.settings.init):  # a function is known by what it gave
             data += [hashlib.sha256(centers.tobytes()).hexdigest() for centers in self.inits.values()]
         return self.settings.identity(*data)
@@ -100,7 +113,9 @@ class Fit:
         """The best model for each k."""
         settings = self.settings
         starts = [Start(k, key, given=bool(self.inits)) for k, key in settings.starts]
-        self.state = State(starts, Checkpoint(checkpoint, self.identity) if checkpoint else None)
+        if saved := Checkpoint(checkpoint, self.identity) if checkpoint else None:
+            carry_over(saved, self.source, self.narrowing, self._identity)
+        self.state = State(starts, saved)
         with self._stage("sample", self.shared) if self.plan.samples else contextlib.nullcontext():
             self.samples = Samples(self.data, self.plan, self.scan, self.pilot)
         for start in starts:
@@ -118,14 +133,14 @@ class Fit:
     def by_row(self, model: Model) -> ByRow:
         """In the input's own kind: NumPy, or lazy Dask arrays."""
         if (kept := self._by_row.get(len(model.centers))) is None:
-            return lazily_placed(self.data, [model.centers], at_once=False)[0]
+            return lazily_placed(self.data, [self.narrowing.cut(model.centers)], at_once=False)[0]
         return self._lazy(kept, self.data.source.row_chunks) if self.data.source.lazy else kept
 
     def pending(self, models: list[Model]) -> list[ByRow]:
         """Dask arrays for each model, to be computed at once and together."""
         if self._by_row:
             return [self._lazy(self._by_row[len(model.centers)]) for model in models]
-        return lazily_placed(self.data, [model.centers for model in models], at_once=True)
+        return lazily_placed(self.data, [self.narrowing.cut(model.centers) for model in models], at_once=True)
 
     def _lazy(self, kept: ByRow, lengths: tuple[int, ...] | None = None) -> ByRow:
         lengths = lengths or tuple(stop - start for start, stop in self.data.blocks.spans)
@@ -137,6 +152,8 @@ class Fit:
         self.observer.stage_began(name)
         with self.data.scheduler.span(name):
             yield stage
+        if self.data.sparse:
+            release_free_memory()
         stage.seconds, stage.passes = time.monotonic() - began, self.data.passes - passes
         stage.cost = stage.history[-1] if stage.history else None
         records.append(stage)
@@ -152,10 +169,10 @@ class Fit:
         return not others or time.monotonic() < self._deadline("search")
 
     def _take_over(self, start: Start) -> None:
-        """0.2.0 had no search in bulk. Its centres start one, unless it had got as far as Lloyd."""
-        if start.given is None and self.plan.in_bulk(start.k):
+        """0.2.0 had no search in bulk or by labels. Its centres start one, unless it had got as far as Lloyd."""
+        if start.given is None and (self.plan.in_bulk(start.k) or self.plan.by_labels):
             start.given = start.track is not None or bool(self.inits)
-            if start.track and f"refine-{len(self.plan.levels) - 1}" not in start.stages:
+            if start.track and f"refine-{len(EFFORTS[self.settings.effort]) - 1}" not in start.stages:
                 start.stages, start.track = {"seed": start.stages["seed"]}, Track(start.track.centers)
 
     def _follow(self, track: Track, name: str) -> Track:
@@ -181,17 +198,24 @@ class Fit:
     def _seed(self, points: Points, start: Start) -> Track:
         k, key = start.k, subkey(start.key, "seed")
         if self.inits:
-            centers = self.scaling.apply(check.directions("init", self.inits[start.key], self.scaling))
+            given = self.narrowing.cut(self.inits[start.key])
+            centers = self.scaling.apply(check.directions("init", given, self.scaling))
         elif self.settings.init == "random":
             centers = seeding.random_rows(self.data if self.plan.in_bulk(k) else points, k, key)[0]
         elif self.plan.in_bulk(k):
             centers = bulk.grow(self.samples.space(k), points, k, self.plan.effort(k), key)
+        elif self.plan.by_labels:
+            return sparse_search.seed(points, k, self._center_dtype, key)
         else:
             centers = seeding.kmeans_plusplus(points, k, key)[0]
         return Track(centers, [assign(points, centers).cost])
 
     def _search(self, points: Points, start: Start, track: Track, key: int, level: int) -> None:
         search, k = self.settings.search, start.k
+        if self.plan.by_labels:
+            work = sparse_search.EFFORTS[self.settings.effort]
+            sparse_search.search(points, track, work, search.swap_size, search.n_steps, key)
+            return
         if not self.plan.in_bulk(k):
             search = dataclasses.replace(search, n_steps=None) if level else search
             search.run(points, track, key, self.plan.level(level, k))
@@ -204,9 +228,10 @@ class Fit:
     def _lloyd(self, starts: list[Start]) -> list[Clusters]:
         tracks = [self._follow(start.track, "lloyd") for start in starts if start.track]
         for track in tracks if self.scaling.kind == "none" else ():  # the cost must be that of the returned centres
-            track.centers = track.centers.astype(self.data.source.result_dtype)
-        rules = [self.plan.lloyd_rule(start.k, self.scan.mean_variance(self.scaling)) for start in starts]
+            track.centers = track.centers.astype(self._center_dtype, copy=False)
+        rules = [self.plan.lloyd_rule(start.k, self.narrowing.mean_variance()) for start in starts]
         labelled = self.data.n_rows <= _KEPT_LABELS and self.plan.in_bulk(self.settings.ks[-1])
+        labelled |= self.data.sparse and self.data.source.in_memory
         with self._stage("lloyd", []) as stage:
             results = lloyd_together(self.samples.all_rows, tracks, rules, labelled=labelled)
             stage.history = min(tracks, key=lambda track: track.cost).history
@@ -216,7 +241,7 @@ class Fit:
         return results
 
     def _model(self, start: Start, clusters: Clusters) -> Model:
-        source, track = self.data.source, start.track
+        source, track = self.source, start.track
         assert track
         exemplars, dtype = clusters.exemplars, source.result_dtype
         if clusters.squares is not None:
@@ -226,10 +251,9 @@ class Fit:
         parameters = self.settings.given | {"n_clusters": start.k, "random_state": self.settings.seed}
         if callable(self.settings.init):
             parameters |= {"init": self.inits[start.key].tolist(), "n_init": 1}
-        shown = self.pilot.drawn.take(slice(min(2000, _PREVIEW_VALUES // source.n_features)))
         return Model(
-            centers=track.centers,
-            scaling=self.scaling,
+            centers=self.narrowing.spread(track.centers),
+            scaling=self.narrowing.spread_scaling(self.scaling),
             cost=check.finite_cost(clusters.cost),
             cluster_weights=clusters.weights.copy(),
             cluster_costs=clusters.costs.copy(),
@@ -240,9 +264,9 @@ class Fit:
             stages=[*self.shared, *start.stages.values()],
             parameters=parameters,
             resumed=self.state.resumed,
-            preview=Preview(shown.rows.copy(), shown.positions.copy()),
+            preview=Preview(self._shown.rows.copy(), self._shown.positions.copy()),
             exemplars=exemplars,
-            sparse=hasattr(source.rows, "toarray"),
+            sparse=source.entries is not None,
             feature_dim=source.feature_dim,
         )
 

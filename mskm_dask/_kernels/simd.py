@@ -199,6 +199,11 @@ def div(x: Any, y: Any) -> Any:
 
 
 @operation
+def root(x: Any) -> Any:
+    return x, lambda b, p: _call(b, "sqrt", x, p)
+
+
+@operation
 def fma(x: Any, y: Any, z: Any) -> Any:
     """x * y + z."""
     return x, lambda b, p, q, r: _call(b, "fmuladd", x, p, q, r)

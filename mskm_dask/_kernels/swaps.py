@@ -17,6 +17,17 @@ from mskm_dask._types import Array
 
 
 @inline
+def _distances(rows: Array, affine: Array, first: int, centers: Array, tile: Array, out: Array) -> None:
+    """With an empty `affine`, `rows` are the squared distances already, as they are for sparse data."""
+    if len(affine):
+        tile_distances(rows, affine, first, centers, tile, out)
+        return
+    for r in range(TILE64):
+        for c in range(len(centers)):
+            out[c * TILE64 + r] = rows[min(first + r, len(rows) - 1), c]
+
+
+@inline
 def _nearest_among(distances: Array, start: int, stop: int) -> Any:
     best = like(load(distances, 0), np.inf)
     for c in range(start, stop):
@@ -41,7 +52,7 @@ def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, 
     top, mass = scratch(3 * TILE64, np.float64), scratch(TILE64, np.float64)
     cost = 0.0
     for first in range(0, len(rows), TILE64):
-        tile_distances(rows, affine, first, centers, tile, distances)
+        _distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
         two_nearest(distances, len(centers), like(load(mass, 0), np.inf), top)
         cost += total(mul(load(mass, 0), load(top, 0)))
@@ -78,7 +89,7 @@ def set_removals(
     members = np.empty((TILE64, depth), np.int64)
     cost = 0.0
     for first in range(0, len(rows), TILE64):
-        tile_distances(rows, affine, first, centers, tile, distances)
+        _distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
         floor = _nearest_among(distances, removable, len(centers))
         store(floors, 0, floor)
@@ -146,7 +157,7 @@ def addition_costs(
     tile, distances = tile_scratch(centers)
     mass = scratch(TILE64, np.float64)
     for first in range(0, len(rows), TILE64):
-        tile_distances(rows, affine, first, centers, tile, distances)
+        _distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
         floor = _nearest_among(distances, 0, fixed)
         for t in range(len(choices)):

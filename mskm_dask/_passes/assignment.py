@@ -16,6 +16,7 @@ from mskm_dask._passes.exemplars import Exemplars
 from mskm_dask._passes.lens import Lens, Tile
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.screen import Screen
+from mskm_dask._passes.sparse import Indexed, Pull, Sums
 from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow
 from mskm_dask._types.scaling import Scaling
@@ -27,7 +28,7 @@ _HALVED = 2**22  # from so many values on, the pull of narrow rows is in float32
 class Clusters(NamedTuple):
     """Totals by centre. `pull` is the weighted sum of its rows' differences from it. The rest comes on request."""
 
-    pull: Array
+    pull: Array | Pull
     weights: Array
     costs: Array
     cost: float
@@ -35,11 +36,17 @@ class Clusters(NamedTuple):
     squares: Array | None = None
     exemplars: Array | None = None
 
+    def means(self, centers: Array, at: slice) -> Array:
+        """Of some of the clusters, none of them empty."""
+        if isinstance(self.pull, Pull):
+            return self.pull.means(at, centers)
+        return np.asarray(centers[at] + self.pull[at] / self.weights[at, None])
+
 
 class _Totals(NamedTuple):
     """`sums` ends in the columns WEIGHT and COST."""
 
-    pull: Array | None  # if None, `sums` starts with it
+    pull: Any  # if None, `sums` starts with it; for sparse rows, their Sums
     sums: Array
     by_row: list[tuple[Array, Array]]  # labels and squared distances
     exemplars: Exemplars | None
@@ -67,8 +74,16 @@ def _nearest(chunk: Chunk, lens: Lens, centers: Array, pull: Array = _NO_TOTALS)
     return labels, distances
 
 
+def ready(points: Points, centers: Array) -> Any:
+    """Centres for a pass. Sparse rows need an index of them, which each chunk would otherwise make for itself."""
+    return points.lens.indexed(centers) if points.sparse else centers
+
+
 def nearest(chunk: Chunk, lens: Lens, centers: Array) -> tuple[Array, Array]:
     """Each row's label and squared distance."""
+    if chunk.sparse:
+        indexed = lens.indexed(centers)
+        return indexed.nearest(indexed.fold(chunk.rows))
     return _nearest(chunk, lens, lens.centers(centers))
 
 
@@ -77,15 +92,22 @@ def nearest_of(rows: Array, centers: Array) -> Array:
     return nearest(Chunk(rows), Lens(Scaling.identity(rows.shape[1])), centers)[0]
 
 
-def _chunk_totals(chunk: Chunk, lens: Lens, centers: Array, labelled: bool, noted: bool) -> _Totals:
-    centers, pull = lens.centers(centers), None
-    k, width = centers.shape
-    if Screen.suits(k, chunk.rows.shape[1]):
+def _weights_and_costs(chunk: Chunk, labels: Array, squares: Array, k: int) -> Array:
+    return np.stack([np.bincount(labels, values, k) for values in (chunk.mass(), chunk.mass() * squares)], 1)
+
+
+def _chunk_totals(chunk: Chunk, lens: Lens, centers: Any, labelled: bool, noted: bool) -> _Totals:
+    centers, k = centers if isinstance(centers, Indexed) else lens.centers(centers), len(centers)
+    pull: Any = None
+    if isinstance(centers, Indexed):
+        labels, squares = centers.nearest(folded := centers.fold(chunk.rows))
+        pull, sums = Sums.of(folded, chunk.mass(), labels, k), _weights_and_costs(chunk, labels, squares, k)
+    elif Screen.suits(k, chunk.rows.shape[1]):
         pull = np.zeros(centers.shape, np.float32 if centers.size >= _HALVED and chunk.rows.itemsize < 8 else float)
         labels, squares = _nearest(chunk, lens, centers, pull)
-        sums = np.stack([np.bincount(labels, values, k) for values in (chunk.mass(), chunk.mass() * squares)], 1)
+        sums = _weights_and_costs(chunk, labels, squares, k)
     else:
-        sums, labels, squares = np.zeros((k, width + 2)), _NO_LABELS, _NO_DISTANCES
+        sums, labels, squares = np.zeros((k, centers.shape[1] + 2)), _NO_LABELS, _NO_DISTANCES
         if noted:
             labels, squares = np.empty(len(chunk.rows), np.int32), np.empty(len(chunk.rows))
         for tile in lens.tiles(chunk):
@@ -116,10 +138,15 @@ def assign_each(
     """
     noted = labelled or (noted and isinstance(points, SourcePoints) and points.source.lazy)
     found, size = [], 8 * sum(centers.size for centers in solutions)
-    on_chunk = partial(_totals, solutions, labelled, noted)
-    for pull, sums, by_row, exemplars in points.reduce("assign", on_chunk, _add_each, size):
-        pull = (sums if pull is None else pull)[:, : points.n_features]
+    given = [ready(points, centers) for centers in solutions]
+    on_chunk = partial(_totals, given, labelled, noted)
+    totals = points.reduce("assign", on_chunk, _add_each, size)
+    for centers, (pull, sums, by_row, exemplars) in zip(given, totals, strict=True):
         costs = sums[:, kernels.COST] * points.scaling.cost_per_square
+        if points.sparse:
+            pull = Pull(pull, centers, sums[:, kernels.WEIGHT], costs)
+        else:
+            pull = (sums if pull is None else pull)[:, : points.n_features]
         labels, squares = map(np.concatenate, zip(*by_row, strict=True)) if labelled else (None, None)
         nearest_rows = exemplars.positions if exemplars else None
         found.append(Clusters(pull, sums[:, kernels.WEIGHT], costs, float(costs.sum()), labels, squares, nearest_rows))
@@ -136,7 +163,7 @@ def chunk_labels(centers: Array, chunk: Chunk, lens: Lens) -> Array:
 
 def labels(points: SourcePoints, centers: Array) -> Any:
     """Each row's nearest centre, or −1 for an omitted row."""
-    return points.by_row("label", partial(chunk_labels, centers), np.int32)
+    return points.by_row("label", partial(chunk_labels, ready(points, centers)), np.int32)
 
 
 def as_distances(squares: Array, scaling: Scaling, dtype: Any) -> Array:
@@ -153,7 +180,8 @@ def _placed(centers: Array, dtype: Any, chunk: Chunk, lens: Lens) -> tuple[Array
 
 def placed(points: Points, centers: Array, dtype: Any) -> tuple[ByRow, Array]:
     """Labels, distances and exemplars in memory, from one pass."""
-    labels, distances, exemplars = zip(*points.collect("label", partial(_placed, centers, dtype)), strict=True)
+    on_chunk = partial(_placed, ready(points, centers), dtype)
+    labels, distances, exemplars = zip(*points.collect("label", on_chunk), strict=True)
     by_row = ByRow(np.concatenate(labels), np.concatenate(distances))
     return by_row, functools.reduce(Exemplars.then, exemplars).positions
 
@@ -176,7 +204,8 @@ def lazily_placed(points: SourcePoints, solutions: list[Array], *, at_once: bool
     types = {"labels": np.int32, "distances": points.source.result_dtype}
     record = np.dtype([(f"{name}{i}", dtype) for i in range(len(solutions)) for name, dtype in types.items()])
     build = points.pending if at_once else points.by_row
-    records = build("label", partial(_chunk_records, solutions, record), record, ())
+    given = [ready(points, centers) for centers in solutions]
+    records = build("label", partial(_chunk_records, given, record), record, ())
 
     def field(name: str) -> Any:
         meta, key = np.empty(0, record[name]), f"{name}-{records.name}"
@@ -186,13 +215,18 @@ def lazily_placed(points: SourcePoints, solutions: list[Array], *, at_once: bool
 
 
 def _chunk_distances(centers: Array, dtype: Any, chunk: Chunk, lens: Lens) -> Array:
-    squares, centers = np.empty((len(chunk.rows), len(centers))), lens.centers(centers)
-    for tile in lens.tiles(chunk):
-        all_distances(tile.rows, tile.affine, centers, squares[tile.at])
+    squares = np.empty((len(chunk.rows), len(centers)))
+    if chunk.sparse:
+        for at, some in lens.indexed(centers).squares(chunk.rows):
+            squares[at] = some
+    else:
+        centers = lens.centers(centers)
+        for tile in lens.tiles(chunk):
+            all_distances(tile.rows, tile.affine, centers, squares[tile.at])
     return chunk.spread(as_distances(squares, lens.scaling, dtype), np.nan)
 
 
 def distances(points: SourcePoints, centers: Array) -> Any:
     """The distance, or 1 − cos, from each row to each centre. NaN for an omitted row."""
-    dtype = points.source.result_dtype
+    dtype, centers = points.source.result_dtype, ready(points, centers)
     return points.by_row("transform", partial(_chunk_distances, centers, dtype), dtype, (len(centers),))

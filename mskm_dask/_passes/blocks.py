@@ -13,12 +13,14 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
 from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
 from mskm_dask._passes.chunk import Chunk, Cleaner
 from mskm_dask._types.source import Source
+from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked, Stream, Window
 
 MIB = 2**20
@@ -75,8 +77,13 @@ def _cut(array: Any, start: int, stop: int) -> Any:
     return None if array is None else array[start:stop]
 
 
+def _join_sparse(grid: list[list[Any]]) -> SparseRows:
+    lines = [scipy.sparse.hstack([SparseRows.of(block).matrix() for block in line], "csr") for line in grid]
+    return SparseRows.stacked(list(map(SparseRows.of, lines)))
+
+
 def _join(grid: list[list[Any]]) -> Any:
-    grid = [[block.toarray() if hasattr(block, "toarray") else block for block in line] for line in grid]
+    grid = [[SparseRows.of(block).toarray() if is_sparse(block) else block for block in line] for line in grid]
     join = np.ma.concatenate if any(np.ma.is_masked(b) for line in grid for b in line) else np.concatenate
     lines = [line[0] if len(line) == 1 else join(line, axis=1) for line in grid]
     return lines[0] if len(lines) == 1 else join(lines)
@@ -115,16 +122,16 @@ class Blocks:
         self.graph: dict[Any, Any] = {}
         self.spans: list[Span] = []
         self.tasks: list[Task] = []
-        row_bytes = source.n_features * source.dtype.itemsize
+        row_bytes = source.row_bytes(source.dtype)
         rows = block_rows(source.n_rows, row_bytes)
         reads = _read_spans(source.rows, rows, row_bytes)
         self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
-        clean = Cleaner(source.name, source.feature_names, source.kept_dtype, omit, origin)
+        clean = Cleaner(source.name, source.feature_names, source.kept_dtype, omit, origin, source.sparse, source.used)
         weights = source.weights
         if isinstance(weights, da.Array):
             weights = weights.rechunk((tuple(stop - start for start, stop in reads),), method="tasks")
         array, weights = _optimized(source.rows, weights)
-        read_rows = self._reader(array, source.in_memory)
+        read_rows = self._reader(array, source.in_memory, _join_sparse if source.sparse else _join)
         read_weights = self._reader(weights, weights is None or isinstance(weights, np.ndarray))
         name = f"read-{uuid.uuid4().hex}"
         for i, (start, stop) in enumerate(reads):
@@ -148,7 +155,7 @@ class Blocks:
         self.graph[name, stop] = Task((name, stop), window.read_on, TaskRef((name, start)) if window.resumes else None)
         return Task(None, itemgetter(0), TaskRef((name, stop)))
 
-    def _reader(self, array: Any, in_memory: bool) -> Callable[[int, int], Any]:
+    def _reader(self, array: Any, in_memory: bool, joined: Any = _join) -> Callable[[int, int], Any]:
         """A function from a span to the task argument that stands for those rows."""
         if isinstance(array, Stacked):
             return partial(self._read_window, array, f"read-{uuid.uuid4().hex}")
@@ -163,7 +170,7 @@ class Blocks:
         def join(start: int, stop: int) -> Task:
             inside = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
             lines = [keys[i] if array.ndim == 2 else [keys[i]] for i in inside if edges[i + 1] > edges[i]]
-            return Task(None, _join, List(*[List(*map(TaskRef, line)) for line in lines]))
+            return Task(None, joined, List(*[List(*map(TaskRef, line)) for line in lines]))
 
         return join
 

@@ -9,12 +9,12 @@ import hashlib
 import heapq
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mskm_dask._kernels.arrivals import arrivals_before
-from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.assignment import nearest, ready
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.lens import Lens, floats
 from mskm_dask._passes.points import OnChunk, Points
@@ -34,7 +34,7 @@ class Arrivals(NamedTuple):
     rates: Array
     positions: Array
     weights: Array
-    rows: Array
+    rows: Any  # an array, or SparseRows
 
     def take(self, index: Array | slice) -> "Arrivals":
         if isinstance(index, slice):
@@ -114,7 +114,7 @@ def with_repeats(first: Arrivals, key: int, size: int) -> Arrivals:
 
 def draw(points: Points, centers: Array, key: int, size: int) -> Arrivals:
     """Independent draws by D², or by weight if there are no centres. None at all if no row has cost."""
-    rate = partial(_cost_rate, centers) if len(centers) else weight_rate
+    rate = partial(_cost_rate, ready(points, centers)) if len(centers) else weight_rate
     return with_repeats(earliest(points, rate, key, size), key, size)
 
 
@@ -126,5 +126,6 @@ def _farthest(centers: Array, size: int, chunk: Chunk, lens: Lens) -> Arrivals:
 
 def farthest(points: Points, centers: Array, size: int) -> Arrivals:
     """Up to `size` rows that have cost, the farthest from its centre first."""
-    found: Arrivals = points.reduce("farthest", partial(_farthest, centers, size), partial(merge_earliest, size))
+    on_chunk = partial(_farthest, ready(points, centers), size)
+    found: Arrivals = points.reduce("farthest", on_chunk, partial(merge_earliest, size))
     return found.first(size)

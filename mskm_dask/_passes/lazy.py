@@ -15,7 +15,9 @@ from mskm_dask._types import Array
 
 def digest(chunk: Chunk) -> int:
     found = xxhash.xxh3_64(chunk.kept.data)
-    found.update(chunk.rows.reshape(-1).view(np.uint8).data)
+    rows = chunk.rows
+    for values in (rows.indptr, rows.indices, rows.data) if chunk.sparse else (rows,):
+        found.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
     return found.intdigest()
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._kernels.widen import SPARE, as_bits, mapped_rows, to_float32
 from mskm_dask._passes.chunk import Chunk, frozen
+from mskm_dask._passes.sparse import Fold, Indexed
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
@@ -74,7 +76,14 @@ class Frame:
 class Lens:
     def __init__(self, scaling: Scaling) -> None:
         self.scaling = scaling
-        self._affine = padded(np.array([scaling.offset, scaling.factor]))
+
+    @cached_property
+    def _affine(self) -> Array:
+        return padded(np.array([self.scaling.offset, self.scaling.factor]))
+
+    def indexed(self, centers: Array | Indexed) -> Indexed:
+        """For sparse rows."""
+        return centers if isinstance(centers, Indexed) else Indexed(centers, Fold(self.scaling))
 
     def centers(self, centers: Array) -> Array:
         """In the kernels' layout. A cosine ignores how float32 rounded their length."""

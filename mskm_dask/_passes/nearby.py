@@ -26,7 +26,7 @@ def _grouped(centers: Array, key: int) -> tuple[Array, Array]:
     guides = centers[rng.choice(k, math.ceil(k / (1.2 * most)), replace=False)].astype(np.float64)
     for _ in range(_GROUP_STEPS):
         (found,) = assign_each(points, [guides], labelled=True)
-        guides += found.pull / np.maximum(found.weights, 1)[:, None]
+        guides += found.pull[:] / np.maximum(found.weights, 1)[:, None]
     assert found.labels is not None
     order, sizes, pending = (
         [],

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.assignment import nearest, ready
 from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
 from mskm_dask._passes.lens import Lens
@@ -14,11 +14,11 @@ from mskm_dask._types import Array
 
 
 def _nice(
-    temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, lens: Lens
+    temporary: Array, drawn: list[Array], radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, lens: Lens
 ) -> list[Arrivals]:
     to_temporary, mass, samples = nearest(chunk, lens, temporary)[1], chunk.mass(), list[Arrivals]()
     for q in drawn:
-        to_q = nearest(chunk, lens, q[None])[1]
+        to_q = nearest(chunk, lens, q)[1]
         for radius in radii:
             far, close = to_q > radius**2 / epsilon**3, to_temporary <= epsilon**3 * radius**2
             samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))
@@ -33,7 +33,9 @@ def nice_means(
     points: Points, temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int
 ) -> list[Array]:
     """For each drawn point, one mean for each radius that has nice points. Weights count as repeats."""
-    on_chunk = partial(_nice, temporary, drawn, radii, epsilon, size, key)
+    on_chunk = partial(
+        _nice, ready(points, temporary), [ready(points, q[None]) for q in drawn], radii, epsilon, size, key
+    )
     means: list[list[Array]] = [[] for _ in drawn]
     for i, sample in enumerate(points.reduce("nice-points", on_chunk, partial(_merge, size))):
         if len(sample.rows):

@@ -125,6 +125,7 @@ class Points:
         self.n_rows, self.n_features = n_rows, len(scaling.offset)
         self.scheduler = scheduler
         self.passes = self.kept_bytes = 0
+        self.sparse = any(isinstance(group.chunks, list) and group.chunks[0].sparse for group in groups[:1])
         self.rescale(scaling)
 
     @staticmethod
@@ -137,7 +138,7 @@ class Points:
     @staticmethod
     def of_rows(rows: Array, weights: Array, scaling: Scaling) -> "Points":
         """Clean rows on the driver, such as a sample."""
-        spans = even_spans(0, len(rows), block_rows(len(rows), rows.shape[1] * rows.itemsize))
+        spans = even_spans(0, len(rows), block_rows(len(rows), rows.nbytes // max(1, len(rows))))
         return Points.on_driver([Chunk(rows[start:stop], weights[start:stop], start) for start, stop in spans], scaling)
 
     def rescale(self, scaling: Scaling) -> Self:
@@ -218,6 +219,8 @@ class Points:
 class SourcePoints(Points):
     """The user's data: streamed on every pass, until `keep_if_it_fits` holds it in memory."""
 
+    reserved = 0  # bytes of the budget that are needed for other things than rows
+
     def __init__(self, source: Source, *, omit: bool = False, scaling: Scaling | None = None) -> None:
         """A cosine scaling must be given here, since it decides which rows have no direction."""
         scaling = scaling or Scaling.identity(source.n_features)
@@ -228,9 +231,9 @@ class SourcePoints(Points):
         refuse_huge_chunks(source, scheduler)
         source, scheduler = within_reach(source, scheduler)
         super().__init__([], source.n_rows, scaling, scheduler)
-        self.source, self.omit = source, omit
+        self.source, self.omit, self.sparse = source, omit, source.sparse
         self.blocks = Blocks(source, omit=omit, origin=scaling.offset if scaling.unit else None)
-        per_row = source.n_features * source.kept_dtype.itemsize + 8 * (source.weights is not None) + 8 * omit
+        per_row = source.row_bytes(source.kept_dtype) + 8 * (source.weights is not None) + 8 * omit
         self.nbytes = source.n_rows * per_row
         carried = self.nbytes if source.in_memory else 8 * source.n_rows * isinstance(source.weights, np.ndarray)
         self._stream = Stream(self.blocks, scheduler.threads(), carried)
@@ -241,12 +244,13 @@ class SourcePoints(Points):
     def fits(self) -> bool:
         """Whether the data can be kept. Views cost nothing; the driver's rows go to a cluster only once."""
         source, rows = self.source, self.source.rows
-        if hasattr(rows, "toarray") and self.nbytes > _GROUP_BYTES:
-            return False  # sparse rows are at hand already, and may be a thousand times larger when dense
+        if hasattr(rows, "toarray") and not self.sparse and self.nbytes > _GROUP_BYTES:
+            return False  # sparse rows are at hand already, and are several times larger when dense
         views = (
             type(rows) is np.ndarray and rows.dtype == source.kept_dtype and rows.flags.c_contiguous and not self.omit
         )
-        return (source.in_memory if self.scheduler.client else views) or self.nbytes <= self.scheduler.budget()
+        free = source.in_memory if self.scheduler.client else views
+        return free or self.nbytes + self.reserved <= self.scheduler.budget()
 
     def keep_if_it_fits(self) -> Self:
         """On a cluster this is settled anew whenever workers come or go."""

@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels import swaps as kernels
-from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.assignment import ready
+from mskm_dask._passes.chunk import Chunk, frozen
 from mskm_dask._passes.lens import Lens
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 
 def _filled(table: Array, kernel: Callable[..., None], chunk: Chunk, lens: Lens, centers: Array, *more: Any) -> Array:
-    centers = lens.centers(centers)
-    for tile in lens.tiles(chunk):
-        kernel(tile.rows, tile.weights, tile.affine, centers, *more, table)
+    if chunk.sparse:
+        no_affine, blank = np.empty((0, 0)), np.empty((len(centers), 0))
+        for at, squares in lens.indexed(centers).squares(chunk.rows):
+            kernel(frozen(squares, np.float64), chunk.weights[at], no_affine, blank, *more, table)
+    else:
+        centers = lens.centers(centers)
+        for tile in lens.tiles(chunk):
+            kernel(tile.rows, tile.weights, tile.affine, centers, *more, table)
     table *= lens.scaling.cost_per_square
     return table
 
@@ -28,7 +34,7 @@ def _singles(centers: Array, chunk: Chunk, lens: Lens) -> Array:
 
 def single_removals(points: Points, centers: Array) -> tuple[float, Array]:
     """The cost, and by how much the removal of each centre alone would raise it."""
-    table = points.total("removal-costs", partial(_singles, centers))
+    table = points.total("removal-costs", partial(_singles, ready(points, centers)))
     return float(table[0]), table[1:]
 
 
@@ -40,7 +46,7 @@ def _sets(centers: Array, removable: int, depth: int, ranked: bool, chunk: Chunk
 
 def masked_removals(points: Points, centers: Array, removable: int, depth: int) -> Array:
     """The removal table, by bitmask, for sets of at most `depth` of the first `removable` centres."""
-    return points.total("removal-table", partial(_sets, centers, removable, depth, False))
+    return points.total("removal-table", partial(_sets, ready(points, centers), removable, depth, False))
 
 
 def count_sets(count: int, depth: int) -> int:
@@ -54,7 +60,7 @@ def _places(count: int, depth: int) -> Array:
 
 def cheapest_removal(points: Points, centers: Array, size: int, bound: float) -> tuple[Array, float]:
     """The set of `size` centres whose removal leaves the least cost, and that cost if it is below `bound`."""
-    table = points.total("removal-table", partial(_sets, centers, len(centers), size, True))
+    table = points.total("removal-table", partial(_sets, ready(points, centers), len(centers), size, True))
     chosen = np.zeros(size, np.int64)
     return chosen, kernels.cheapest_set(table, _places(len(centers), size), bound, chosen)
 
@@ -66,5 +72,5 @@ def _additions(centers: Array, fixed: int, choices: Array, chunk: Chunk, lens: L
 def addition_costs(points: Points, centers: Array, candidates: Array, choices: Array | None = None) -> Array:
     """The cost of the centres with each line of `choices` added from the candidates; by default, with each one."""
     choices = np.arange(len(candidates))[:, None] if choices is None else choices
-    everyone = np.concatenate([centers, candidates])
+    everyone = ready(points, np.concatenate([centers, candidates]))
     return points.total("addition-costs", partial(_additions, everyone, len(centers), choices))

@@ -11,9 +11,3 @@ class Empty(InputError):
     def __init__(self, message: str, names: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.names = names
-
-
-def sparse_refusal(name: str, loader: str) -> InputError:
-    return InputError(
-        f"{name} holds a sparse matrix, which is not read from this format. Load it with {loader}, and pass it."
-    )

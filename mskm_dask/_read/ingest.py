@@ -10,6 +10,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
@@ -17,14 +18,16 @@ import zarr
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.detection import Found
+from mskm_dask._read.files import File
 from mskm_dask._read.memory.arrays import check_integers, side_by_side, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection
-from mskm_dask._read.tables.table import Batch, Table, id_warnings, request_for, select_from
+from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table, id_warnings, request_for, select_from
 from mskm_dask._store import atomic, row_store
 from mskm_dask._store.ids import id_values
 from mskm_dask._types import Array
-from mskm_dask._types.source import Source, common_dtype
+from mskm_dask._types.source import MAX_FEATURES, Source, common_dtype
+from mskm_dask._types.sparse import Blank, SparseRows
 
 _log = logging.getLogger("mskm_dask")
 _READERS_CHANGED = "0.2.0"  # the last release to read some file's rows differently; raising it converts all again
@@ -45,7 +48,8 @@ class _Conversion:
         self.weight_name = None if selection.weight is None else tables[0].names[selection.weight]
         self.first_missing: str | None = None
         self.warnings = list(selection.notices)
-        self.n_rows = 0
+        self.n_rows = self.entries = 0
+        self.width, self.sparse = len(selection.feature_names), tables[0].sparse and 0 not in options.missing_numbers
 
     def __iter__(self) -> Iterator[dict[str, Array]]:
         for table, request in zip(self.tables, self.requests, strict=True):
@@ -53,12 +57,37 @@ class _Conversion:
                 columns = [*request.columns, table.names.index(self.weight_name)]
                 request = dataclasses.replace(request, columns=columns, widths=[*request.widths, None])
             for batch in table.batches(request):
-                if len(batch.columns[0]):
-                    yield self._part(table, batch)
-                    self.n_rows += len(batch.columns[0])
+                if count := len(batch.columns[0] if batch.sparse is None else batch.sparse):
+                    yield from self._parts(table, batch)
+                    self.n_rows += count
             self.warnings += table.warnings
 
-    def _part(self, table: Table, batch: Batch) -> dict[str, Array]:
+    def _parts(self, table: Table, batch: Batch) -> Iterator[dict[str, Any]]:
+        """The first table settles whether all are stored as sparse."""
+        part = self._part(table, batch) if batch.sparse is None else self._sparse_part(batch, batch.sparse)
+        if batch.ids is not None:
+            part["ids"] = id_values(batch.ids)
+        if self.sparse:
+            part["rows"] = SparseRows.of(part["rows"])
+            self.entries += part["rows"].nnz
+        if self.sparse or batch.sparse is None:
+            yield part
+            return
+        step = max(1, BATCH_VALUES // self.width)
+        for at in range(0, len(batch.sparse), step):
+            some = {name: values[at : at + step] for name, values in part.items()}
+            yield some | {"rows": without_markers(some["rows"].toarray(), self.options)}
+
+    def _sparse_part(self, batch: Batch, rows: SparseRows) -> dict[str, Any]:
+        part: dict[str, Any] = {}
+        if self.weight_name is not None:
+            part["weights"] = without_markers(rows.matrix()[:, [-1]].toarray()[:, 0], self.options)
+            rows = SparseRows.viewing(rows.matrix()[:, :-1])
+        part["rows"], self.width = rows.with_data(without_markers(rows.data, self.options)), rows.shape[1]
+        self._check(batch, part["rows"], part.get("weights"))
+        return part
+
+    def _part(self, table: Table, batch: Batch) -> dict[str, Any]:
         features = batch.columns[: len(self.selection.features)]
         if not self.n_rows:
             self.warnings += id_warnings([self.tables[0].names[j] for j in self.selection.features], features)
@@ -71,19 +100,24 @@ class _Conversion:
         if self.weight_name is not None:
             part["weights"] = without_markers(batch.columns[-1].astype(np.float64), self.options)
         self._check(batch, part["rows"], part.get("weights"))
-        return part if batch.ids is None else part | {"ids": id_values(batch.ids)}
+        return part
 
-    def _locate(self, batch: Batch, bad: Array, names: Sequence[str | None]) -> str:
-        row, column = np.unravel_index(bad.argmax(), bad.shape)
-        return f"{batch.place(int(row))} (row {self.n_rows + row} of the data), column {names[int(column)]!r}"
+    def _locate(self, batch: Batch, bad: Array, names: Sequence[str | None], rows: Any = None) -> str:
+        """`bad` is by cell, or by entry of sparse rows."""
+        at = np.unravel_index(bad.argmax(), bad.shape)
+        row, column = map(int, at if bad.ndim == 2 else (rows.row_of(at[0]), rows.indices[at]))
+        name = names[column] if rows is None or len(names) == rows.shape[1] else column
+        return f"{batch.place(row)} (row {self.n_rows + row} of the data), column {name!r}"
 
-    def _check(self, batch: Batch, rows: Array, weights: Array | None) -> None:
+    def _check(self, batch: Batch, rows: Any, weights: Array | None) -> None:
         names, complete = self.selection.feature_names, np.ones(len(rows), bool)
-        if not np.isfinite(rows).all():
-            if np.isinf(rows).any():
-                raise InputError(f"{self._locate(batch, np.isinf(rows), names)}: the value is infinite (inf).")
-            complete &= ~np.isnan(rows).any(axis=1)
-            self.first_missing = self.first_missing or self._locate(batch, np.isnan(rows), names)
+        values = rows.data if isinstance(rows, SparseRows) else rows
+        if not np.isfinite(values).all():
+            if np.isinf(values).any():
+                raise InputError(f"{self._locate(batch, np.isinf(values), names, rows)}: the value is infinite (inf).")
+            missing = np.isnan(values)
+            complete &= ~missing.any(axis=1) if values is rows else rows.by_row(missing) == 0
+            self.first_missing = self.first_missing or self._locate(batch, missing, names, rows)
         if weights is not None and (bad := ~((weights >= 0) & (weights < np.inf)) & complete).any():
             place = self._locate(batch, bad[:, None], [self.weight_name])
             raise InputError(f"{place}: a weight must be a finite number, and not negative.")
@@ -103,8 +137,9 @@ def convert(tables: Sequence[Table], name: str, options: ReadOptions, folder: Pa
             break
     if not conversion.n_rows:
         raise InputError(f"{name} has 0 rows.")
+    shape, dtype = (conversion.n_rows, conversion.width), conversion.dtype
     source = Source(
-        np.broadcast_to(np.zeros((), conversion.dtype), (conversion.n_rows, len(selection.feature_names))),
+        Blank(shape, dtype, conversion.entries) if conversion.sparse else np.broadcast_to(np.zeros((), dtype), shape),
         name,
         feature_names=tuple(selection.feature_names) if tables[0].named else None,
         id_name=None if selection.id is None else tables[0].names[selection.id],
@@ -133,20 +168,26 @@ def _check_writable(root: Path, name: str) -> None:
 
 
 def through_cache(tables: Callable[[], list[Table]], found: list[Found], name: str, options: ReadOptions) -> Source:
-    """The files' row store from the cache. Only if it is not there are the tables opened, and converted."""
-    settings = {key: value for key, value in vars(options).items() if key != "fitted_dim"} | _NOT_ABOUT_ROWS
+    """Only if their row store is not in the cache are the tables opened."""
+    return cached(lambda folder: convert(tables(), name, options, folder), [file for file, _ in found], name, options)
+
+
+def cached(write: Callable[[Path | None], Source], files: list[File], name: str, options: ReadOptions) -> Source:
+    """The files' row store from the cache. If it is not there, `write` fills a folder, or in a dry run gets none."""
+    unset = ["fitted_dim", *["fitted_width"] * (options.fitted_width <= MAX_FEATURES)]  # which change no rows
+    settings = {key: value for key, value in vars(options).items() if key not in unset} | _NOT_ABOUT_ROWS
     root = Path(options.cache_dir or cache_root() / "ingested").expanduser().absolute()
-    family = root / _digest([[file.url for file, _ in found], settings])
-    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file, _ in found]])}.zarr"
+    family = root / _digest([[file.url for file in files], settings])
+    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file in files]])}.zarr"
     if not store.exists():
         if options.dry_run:
-            return convert(tables(), name, options, None)
+            return write(None)
         _check_writable(root, name)
         with atomic.exclusive(family, wait=True):
             if not store.exists():
                 _log.info("Converting %s to zarr, once, in %s", name, store)
                 with atomic.new_folder(store) as folder:
-                    convert(tables(), name, options, folder)
+                    write(folder)
                 for outdated in set(root.glob(f"*{family.name}-*")) - {store}:
                     shutil.rmtree(outdated, ignore_errors=True)
     return row_store.open_rows(zarr.open_group(store, mode="r"), name)

@@ -39,6 +39,7 @@ class ReadOptions:
     # Not for users:
     match: Sequence[str] | None = None  # a model's features, which replace `columns` if the data has names
     fitted_dim: str | None = None  # a model's feature dimension, which is the default if the data has it
+    fitted_width: int = 0  # a model's number of features, which a file of hashed ones may not reach
     dry_run: bool = False  # write nothing; the rows of a table that was not converted yet are then zeros
 
     def __post_init__(self) -> None:
@@ -61,4 +62,6 @@ class ReadOptions:
         return numbers
 
 
-USER_OPTIONS = [name for name in ReadOptions.__dataclass_fields__ if name not in ("match", "fitted_dim", "dry_run")]
+USER_OPTIONS = [
+    name for name in ReadOptions.__dataclass_fields__ if name not in ("match", "fitted_dim", "fitted_width", "dry_run")
+]

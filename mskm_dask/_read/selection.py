@@ -97,6 +97,7 @@ def select(
     *,
     named: bool = True,
     vectors: Mapping[int, Vector] | None = None,
+    sparse: bool = False,
 ) -> Selection:
     """Apply the column options. `unfit` has the columns that are no features unless asked for by name."""
     finder, vectors = _Finder(where, names), dict(vectors or {})
@@ -136,7 +137,7 @@ def select(
         listed = f" Left out: {describe(left_out)}." if left_out else ""
         raise InputError(f"{where} has no numeric column to cluster.{listed}")
     widths = [vectors[j].width if j in vectors else None for j in features]
-    check_width(sum(width or 1 for width in widths), where)
+    check_width(sum(width or 1 for width in widths), where, sparse=sparse)
     spread = distinct([name for j, width in zip(features, widths, strict=True) for name in _elements(names[j], width)])
     every_number = options.columns is None and lone is None
     return Selection(features, widths, spread, weight, id_, left_out, every_number, tuple(notices))

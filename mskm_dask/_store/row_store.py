@@ -11,18 +11,24 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mskm_dask._errors import InputError, check_format_version
+from mskm_dask._store.csr import PARTS, StoredCsr
 from mskm_dask._store.ids import TEXT_IDS, id_values
 from mskm_dask._store.sliceable import CheckedZarr
 from mskm_dask._types import Array
 from mskm_dask._types.source import BFLOAT16, Source, common_dtype
+from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked
 
-VERSION_KEY, FORMAT_VERSION = "mskm_store_version", 1
+VERSION_KEY, FORMAT_VERSION = "mskm_store_version", 2
+_DENSE_VERSION = 1  # dense rows are stored as they always were
+_DIMENSIONS = {"indptr": ("boundary",), "indices": ("entry",), "data": ("entry",)}
 _CHUNK_BYTES = 4 * 2**20
 
 
-def storable_rows(rows: Array) -> Array:
+def storable_rows(rows: Any) -> Any:
     """zarr has neither masks nor bfloat16, and floats hold both exactly."""
+    if isinstance(rows, SparseRows):
+        return rows
     if rows.dtype == BFLOAT16 or np.ma.is_masked(rows):
         rows = np.ma.filled(rows.astype(common_dtype([rows.dtype, np.float32])), np.nan)
     return np.asarray(rows, rows.dtype.newbyteorder("="))
@@ -43,7 +49,7 @@ class _Appender:
             dtype=str if buffer.dtype.kind == "T" else buffer.dtype,
             fill_value=np.nan if buffer.dtype.kind == "f" else None,  # a lost chunk must not read as zeros
             compressors=[BloscCodec(cname="lz4", shuffle="noshuffle"), Crc32cCodec()],
-            dimension_names=("row", "feature")[: buffer.ndim],
+            dimension_names=_DIMENSIONS.get(self.folder.name, ("row", "feature")[: buffer.ndim]),
             config={"write_empty_chunks": True},
         )
         self.buffer, self.filled = buffer, 0
@@ -76,16 +82,23 @@ class _Appender:
             self.filled = 0
 
 
-def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> None:
+def write_rows(folder: Path, parts: Iterable[dict[str, Any]]) -> None:
     """Write batches of `rows`, and maybe `weights` and `ids`, while the next batch is being parsed."""
     zarr.create_group(folder, overwrite=True)
     appenders: dict[str, _Appender] = {}
+    entries = 0
 
-    def write(part: dict[str, Array]) -> None:
-        rows = min(2**17, max(1, _CHUNK_BYTES // (part["rows"].shape[1] * part["rows"].itemsize)))
+    def write(part: dict[str, Any]) -> None:
+        nonlocal entries
+        if isinstance(block := part["rows"], SparseRows):
+            arrays = {"indptr": block.indptr[bool(appenders) :] + entries, "indices": block.indices, "data": block.data}
+            part, rows = arrays | {name: values for name, values in part.items() if name != "rows"}, 2**16
+            entries += block.nnz
+        else:
+            rows = min(2**17, max(1, _CHUNK_BYTES // (block.shape[1] * block.itemsize)))
         for name, values in part.items():
             if name not in appenders:
-                appenders[name] = _Appender(folder / name, values, rows)
+                appenders[name] = _Appender(folder / name, values, 2**18 if name in ("indices", "data") else rows)
             appenders[name].add(values)
 
     with ThreadPoolExecutor(1) as writer:
@@ -102,12 +115,13 @@ def write_rows(folder: Path, parts: Iterable[dict[str, Array]]) -> None:
 
 def copy_rows(source: Source, folder: Path) -> Source:
     """Write a source that is already an array."""
-    step = max(1, 8 * _CHUNK_BYTES // (source.n_features * source.rows.dtype.itemsize))
+    step = max(1, 8 * _CHUNK_BYTES // source.row_bytes(source.rows.dtype))
 
     def slices(array: Any) -> Iterator[Any]:
         if isinstance(array, Stacked):
             return array.in_order(step)
-        return (np.asanyarray(array[at : at + step]) for at in range(0, source.n_rows, step))
+        convert: Any = SparseRows.of if is_sparse(array) else np.asanyarray
+        return (convert(array[at : at + step]) for at in range(0, source.n_rows, step))
 
     arrays = {"rows": source.rows, "weights": source.weights, "ids": source.ids}
     names = [name for name, array in arrays.items() if array is not None]
@@ -124,9 +138,10 @@ def copy_rows(source: Source, folder: Path) -> Source:
 
 def describe_rows(folder: Path, source: Source) -> None:
     """Complete a store with what is known about its columns."""
+    sparse: dict[str, Any] = {VERSION_KEY: FORMAT_VERSION, "shape": list(source.rows.shape)}
     zarr.open_group(folder, mode="r+").attrs.update(
         {
-            VERSION_KEY: FORMAT_VERSION,
+            **(sparse if is_sparse(source.rows) else {VERSION_KEY: _DENSE_VERSION}),
             "feature_names": source.feature_names and list(source.feature_names),
             "id_name": source.id_name,
             "left_out": source.left_out,
@@ -139,11 +154,13 @@ def describe_rows(folder: Path, source: Source) -> None:
 def open_rows(group: zarr.Group, name: str) -> Source:
     attrs: dict[str, Any] = dict(group.attrs)
     check_format_version(attrs[VERSION_KEY], FORMAT_VERSION, name)
-    rows, weights, ids = (
-        CheckedZarr(group[key], complete=True) if key in group else None for key in ("rows", "weights", "ids")
+    needed = PARTS if "shape" in attrs else ("rows",)
+    if gone := [key for key in needed if key not in group]:
+        raise InputError(f"{name} is damaged: its array {gone[0]!r} is gone. Convert the data again.")
+    *arrays, weights, ids = (
+        CheckedZarr(group[key], complete=True) if key in group else None for key in (*needed, "weights", "ids")
     )
-    if rows is None:
-        raise InputError(f"{name} is damaged: its array 'rows' is gone. Convert the data again.")
+    rows = StoredCsr(arrays[0], arrays[1], arrays[2], attrs["shape"], name) if "shape" in attrs else arrays[0]
     return Source(
         rows,
         name,

@@ -1,13 +1,14 @@
 """The map from the data's own units to the space that costs are measured in."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from mskm_dask._types import Array
 
 METRICS = ("euclidean", "cosine")
+_WIDE = 2**17
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,14 @@ class Scaling:
 
     @classmethod
     def identity(cls, n_features: int, metric: str = "euclidean") -> Self:
+        if n_features > _WIDE:  # hashed features: it must take no memory, here or in a task
+            return cls("none", np.broadcast_to(0.0, n_features), np.broadcast_to(1.0, n_features), metric)
         return cls("none", np.zeros(n_features), np.ones(n_features), metric)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.kind == "none":
+            return Scaling.identity, (len(self.offset), self.metric)
+        return Scaling, (self.kind, self.offset, self.factor, self.metric)
 
     @property
     def unit(self) -> bool:
@@ -35,7 +43,7 @@ class Scaling:
         return 0.5 if self.unit else 1.0
 
     def apply(self, rows: Array) -> Array:
-        return self.project((rows - self.offset) * self.factor)
+        return self.project((np.asarray(rows) - self.offset) * self.factor)
 
     def project(self, means: Array) -> Array:
         """The best centres for clusters with these means. If rows cancel out, any direction is as good as another."""

@@ -1,6 +1,7 @@
 """What every input becomes: a table of rows that can be read a slice at a time."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,10 @@ import ml_dtypes
 import numpy as np
 
 from mskm_dask._errors import InputError
+from mskm_dask._types.sparse import is_sparse
 
-MAX_FEATURES = 100_000
+MAX_FEATURES, MAX_SPARSE_FEATURES = 100_000, 2**24
+_DENSE_ENOUGH = 0.1  # the share of values that are not zero from which the dense kernels win
 EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
 ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
@@ -31,6 +34,10 @@ def common_dtype(dtypes: Iterable[Any]) -> np.dtype[Any]:
     """The type that holds them all, in this machine's byte order. NumPy finds none for bfloat16 and most others."""
     kinds = set(map(np.dtype, dtypes))
     return BFLOAT16 if kinds == {BFLOAT16} else np.result_type(*(np.float32 if k == BFLOAT16 else k for k in kinds))
+
+
+def stays_sparse(entries: float, shape: Sequence[int]) -> bool:
+    return shape[1] > MAX_FEATURES or entries < _DENSE_ENOUGH * shape[0] * shape[1]
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     first_missing: str | None = None  # the place in a converted file of its first missing value
     feature_dim: str | None = None  # the dimension of an xarray object that held the features
+    estimated_entries: float | None = None  # of a Dask array with sparse blocks
+    used: Any = None  # if only these columns of sparse rows count, since no row uses the others
 
     @property
     def n_rows(self) -> int:
@@ -84,7 +93,26 @@ class Source:
 
     @property
     def n_features(self) -> int:
-        return int(self.rows.shape[1])
+        return int(self.rows.shape[1] if self.used is None else len(self.used))
+
+    @property
+    def entries(self) -> float | None:
+        """About how many values are stored, if the rows come as a sparse matrix."""
+        return self.rows.nnz if is_sparse(self.rows) else self.estimated_entries
+
+    @property
+    def sparse(self) -> bool:
+        """Whether passes take the rows as sparse ones."""
+        return self.entries is not None and stays_sparse(self.entries, self.rows.shape)
+
+    @property
+    def row_entries(self) -> int | None:
+        """Of a sparse row, on average."""
+        return math.ceil((self.entries or 1) / self.n_rows) if self.sparse else None
+
+    def row_bytes(self, dtype: np.dtype[Any]) -> int:
+        entries = self.row_entries
+        return self.n_features * dtype.itemsize if entries is None else 8 + entries * (4 + dtype.itemsize)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -101,7 +129,7 @@ class Source:
         """The type that rows are held in: their own if it is a narrow one, in this machine's byte order."""
         own: np.dtype[Any] = self.rows.dtype
         own = own if own.isnative else own.newbyteorder("=")
-        return own if own in _NARROW else self.dtype
+        return own if own in _NARROW and not self.sparse else self.dtype
 
     @property
     def row_names(self) -> RowNames:
@@ -118,9 +146,9 @@ def describe(left_out: Mapping[str, str], most: int = 12) -> str:
     return listed + (f" and {len(left_out) - most} more" if len(left_out) > most else "")
 
 
-def check_width(n_features: int, name: str) -> None:
-    if n_features > MAX_FEATURES:
-        raise InputError(f"{name} has {n_features:,} features; the limit is {MAX_FEATURES:,}.")
+def check_width(n_features: int, name: str, *, sparse: bool = False) -> None:
+    if n_features > (limit := MAX_SPARSE_FEATURES if sparse else MAX_FEATURES):
+        raise InputError(f"{name} has {n_features:,} features; the limit is {limit:,}.")
 
 
 def check_table(source: Source) -> Source:
@@ -137,5 +165,5 @@ def check_table(source: Source) -> Source:
     for count, unit in zip(shape, ("sample(s)", "feature(s)"), strict=True):
         if count == 0:
             raise InputError(f"{name} is empty: 0 {unit} (shape={shape}) while a minimum of 1 is required.")
-    check_width(shape[1], name)
+    check_width(shape[1], name, sparse=source.entries is not None)
     return source

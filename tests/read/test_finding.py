@@ -78,13 +78,7 @@ def zipped(path, members):
             archive.writestr(name, content)
 
 
-def matrix_market(path):
-    with Path(path).open("wb") as file:
-        scipy.io.mmwrite(file, scipy.sparse.coo_matrix(X))
-
-
 OTHERS = [
-    ("MatrixMarket", matrix_market),
     ("GeoTIFF", lambda path: Image.fromarray(X).save(path, "TIFF")),
     ("picture", lambda path: Image.fromarray(X.astype("u1")).save(path, "PNG")),
     ("GRIB", lambda path: put(path, b"GRIB\0\0\0\2" + bytes(50))),

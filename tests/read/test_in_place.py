@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from ml_dtypes import bfloat16
@@ -110,8 +109,6 @@ def test_what_array_files_cannot_be():
     np.savez("two.npz", a=X, b=X + 1)
     assert_refused("two.npz", r"'a' \(60, 8\), 'b'.*`variable`")
     assert_rows("two.npz", X + 1, variable="b")
-    scipy.sparse.save_npz("sparse.npz", scipy.sparse.dia_matrix(X))
-    assert_refused("sparse.npz", "sparse")
     np.save("objects.npy", X.astype(object))
     assert_refused("objects.npy", "pickle")
     with Path("twice.npy").open("wb") as file:

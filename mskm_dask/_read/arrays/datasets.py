@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import xarray as xr
 
 from mskm_dask._errors import InputError
-from mskm_dask._read.errors import Empty, sparse_refusal
+from mskm_dask._read.errors import Empty
 from mskm_dask._read.memory import cf
 from mskm_dask._read.memory.cubes import from_dataset
 from mskm_dask._read.options import ReadOptions
@@ -14,9 +14,11 @@ from mskm_dask._types.source import Source
 
 
 def refuse_sparse(name: str, keys: Collection[str]) -> None:
-    """The three arrays of a compressed sparse matrix, as AnnData and 10x store it, are no columns."""
+    """The three arrays of a compressed sparse matrix, as 10x stores it, are no columns."""
     if {"data", "indices", "indptr"} <= set(keys):
-        raise sparse_refusal(name, "the package that wrote it, such as anndata")
+        raise InputError(
+            f"{name} holds a sparse matrix, but is not AnnData. Load it with the package that wrote it, and pass it."
+        )
 
 
 def only_group(name: str, groups: Mapping[str, Collection[str]]) -> str:

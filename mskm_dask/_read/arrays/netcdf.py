@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+from functools import partial
 from typing import Any
 
 import dask.config
@@ -11,6 +12,7 @@ from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._read.arrays.datasets import from_stored_dataset, only_group
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.sparse import anndata
 from mskm_dask._types.source import Source
 
 
@@ -48,6 +50,13 @@ def _locate(file: File, wanted: str) -> tuple[str, str]:
     return group, variable
 
 
+def _sparse_matrix(file: File, options: ReadOptions) -> Source | None:
+    import h5py
+
+    with file.open_anywhere() as raw, h5py.File(raw, "r") as root:
+        return anndata.from_group(root, file.name, options, partial(anndata.InHdf5, file), file)
+
+
 def read(file: File, options: ReadOptions) -> Source:
     variable = (options.variable or "").strip("/")
     engine: dict[str, Any] = {"engine": "scipy"}
@@ -56,6 +65,8 @@ def read(file: File, options: ReadOptions) -> Source:
             raise InputError(
                 f"{file.name} is NetCDF or HDF5, which needs the `netcdf` extra: pip install h5netcdf h5py"
             )
+        if sparse := _sparse_matrix(file, options):
+            return sparse
         group, variable = _locate(file, variable)
         engine = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
     remote = file.fs.open if file.seekable else lambda *_: file.open_anywhere()

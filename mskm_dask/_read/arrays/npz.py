@@ -8,10 +8,12 @@ import numpy as np
 
 from mskm_dask._read.arrays.npy import Header, read_header
 from mskm_dask._read.arrays.raw import RawArray, choose_array, fill
-from mskm_dask._read.errors import Empty, sparse_refusal
+from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.sparse import npz as sparse_npz
 from mskm_dask._types import Array
+from mskm_dask._types.source import Source
 from mskm_dask._types.stacked import Part, Stream
 
 _BATCH_BYTES = 2**20
@@ -35,12 +37,12 @@ class _Compressed(Stream):
                 yield fill(stream, np.empty((min(step, n - at), d), self.dtype))
 
 
-def read(file: File, options: ReadOptions) -> Part:
+def read(file: File, options: ReadOptions) -> Part | Source:
     with file.open_anywhere() as raw:
         archive = zipfile.ZipFile(raw)
         members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
-        if {"format", "shape", "data"} <= set(members) or {"indptr", "indices", "data"} <= set(members):
-            raise sparse_refusal(file.name, "scipy.sparse.load_npz")
+        if sparse_npz.holds_matrix(members):
+            return sparse_npz.read(file, archive, options)
         headers = {key: read_header(archive.open(info)) for key, info in members.items()}
         key = choose_array(file.name, {key: header.shape for key, header in headers.items()}, options)
         info, header = members[key], headers[key].checked(file.name)

@@ -21,6 +21,7 @@ from mskm_dask._read.memory import cf
 from mskm_dask._read.memory.arrays import choose_columns
 from mskm_dask._read.memory.cubes import from_dataset
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.sparse import anndata
 from mskm_dask._store import row_store
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._types.source import Source, check_table
@@ -83,6 +84,8 @@ def _members(group: Any, name: str, variable: str | None) -> dict[str, Any]:
 def _from_group(group: Any, name: str, options: ReadOptions) -> Source:
     if row_store.VERSION_KEY in group.attrs:
         return choose_columns(row_store.open_rows(group, name), options)
+    if sparse := anndata.from_group(group, name, options, CheckedZarr, None):
+        return sparse
     first, _, rest = (options.variable or "").strip("/").partition("/")
     members = _members(group, name, first)
     arrays = {key: node for key, node in members.items() if isinstance(node, zarr.Array)}

@@ -11,18 +11,20 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.sparse
 from dask.array.core import getter, getter_inline, getter_nofancy
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.memory.dlpack import from_tensor
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import select
+from mskm_dask._read.sparse.columns import column_of, features_of
+from mskm_dask._store.csr import Joined
 from mskm_dask._store.ids import common_id_dtype, id_values
 from mskm_dask._store.sliceable import as_dask, checked
 from mskm_dask._types import Array
 from mskm_dask._types.names import default_names
-from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, Source, common_dtype, is_float
+from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, Source, check_table, common_dtype, is_float
+from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked
 
 _HUGE_CHUNK_BYTES = 32 * 2**20
@@ -161,11 +163,26 @@ def without_markers(values: Any, options: ReadOptions, *, keep_type: bool = Fals
     return values.then(replace) if isinstance(values, Stacked) else replace(values)
 
 
+def _entries_in(block: Any) -> Array:
+    return np.array([[SparseRows.of(block).nnz]])
+
+
+def _estimated_entries(array: da.Array) -> float:
+    """From the first line of blocks that has rows."""
+    first = int(np.argmax(np.array(array.chunks[0]) > 0))
+    counts = array.blocks[first].map_blocks(_entries_in, chunks=(1, 1), meta=np.empty((0, 0), int))
+    return float(counts.compute().sum() * array.shape[0] / array.chunks[0][first])
+
+
 def from_array(array: Any, name: str) -> Source:
-    if scipy.sparse.issparse(array):
-        return Source(array.tocsr() if array.ndim == 2 else array, name, in_memory=True)
+    if is_sparse(array):
+        check_table(Source(array, name))
+        return Source(SparseRows.of(array, name), name, in_memory=True)
     if isinstance(array, da.Array):
         array = with_known_chunks(array)
+        if is_sparse(array._meta) and array.ndim == 2 and array.size:
+            entries = _estimated_entries(array)
+            return Source(array, name, lazy=True, row_chunks=array.chunks[0], estimated_entries=entries)
         rows = _unwrapped(array) if array.ndim == 2 else array
         return Source(rows, name, lazy=True, row_chunks=array.chunks[0] if array.ndim else None)
     if hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype):  # zarr, h5py
@@ -186,27 +203,33 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
     """Apply the column options to a source that is already an array of numbers."""
     if not options.touches_columns:
         return source
-    rows = source.rows
+    rows, sparse = source.rows, source.entries is not None
+    if options.match and options.match == source.feature_names and options.id_column is None and not options.missing:
+        return source
     names = source.feature_names or default_names(source.n_features)
     if options.id_column is not None and options.id_column == source.id_name:
         options = dataclasses.replace(options, id_column=None)
-    chosen = select(source.name, names, {}, options, named=source.feature_names is not None)
+    chosen = select(source.name, names, {}, options, named=source.feature_names is not None, sparse=sparse)
     if chosen.features == list(range(len(names))) and not options.missing_numbers:
         return source
-    if scipy.sparse.issparse(rows):
-        raise InputError(f"{source.name}: choose the columns of a sparse matrix before passing it.")
+    if sparse and 0 in options.missing_numbers:
+        raise InputError(f"missing: {source.name} is a sparse matrix, so 0 cannot mark a missing value.")
     if isinstance(rows, Columns):
         rows = np.asarray(rows)
-    elif not isinstance(rows, Stacked) and not (source.in_memory and isinstance(rows, np.ndarray)):
+    elif not (sparse or isinstance(rows, Stacked)) and not (source.in_memory and isinstance(rows, np.ndarray)):
         rows = as_dask(rows)
 
     def take(which: int | list[int]) -> Any:
+        if sparse and isinstance(which, int):
+            return column_of(rows, which)
         return rows.then(partial(_take, which)) if isinstance(rows, Stacked) else rows[:, which]
+
+    unmarked = partial(without_markers, options=options)
 
     ids = source.ids if chosen.id is None else take(chosen.id)
     return dataclasses.replace(
         source,
-        rows=without_markers(take(chosen.features), options),
+        rows=features_of(rows, chosen.features, unmarked) if sparse else unmarked(take(chosen.features)),
         feature_names=source.feature_names and tuple(names[j] for j in chosen.features),
         weights=source.weights if chosen.weight is None else take(chosen.weight),
         ids=id_values(ids) if np.ma.is_masked(ids) else ids,
@@ -216,6 +239,10 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
     )
 
 
+def _described(source: Source) -> object:
+    return source.feature_names if source.feature_names and source.n_features <= 50 else source.n_features
+
+
 def stacked(sources: list[Source], name: str) -> Source:
     """The rows of several sources, one after another."""
     first = sources[0]
@@ -223,10 +250,11 @@ def stacked(sources: list[Source], name: str) -> Source:
         layouts = [(s.n_features, s.feature_names, s.weights is None, s.id_name) for s in (first, other)]
         if layouts[0] != layouts[1]:
             raise InputError(
-                f"The columns of {other.name} ({other.feature_names or other.n_features}) disagree with those "
-                f"of {first.name} ({first.feature_names or first.n_features})."
+                f"The columns of {other.name} ({_described(other)}) disagree with those "
+                f"of {first.name} ({_described(first)})."
             )
-    rows = _concatenated([source.rows for source in sources], common_dtype(source.rows.dtype for source in sources))
+    parts, dtype = [source.rows for source in sources], common_dtype(source.rows.dtype for source in sources)
+    rows = Joined(parts) if any(map(is_sparse, parts)) else _concatenated(parts, dtype)
     weights = None if first.weights is None else _concatenated([source.weights for source in sources], np.float64)
     ids = None
     if first.ids is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.memory.arrays import Columns, as_numpy, check_integers, without_markers
@@ -18,6 +19,7 @@ from mskm_dask._store.ids import id_values
 from mskm_dask._types import Array
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, common_dtype, is_float, is_real
+from mskm_dask._types.sparse import SparseRows, scipy_dtype
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _UNFIT = "text or dates"
@@ -157,6 +159,36 @@ def values_of(column: Any, width: int | None, name: str, place: columns.Place, o
     return without_markers(values, options)  # type: ignore[no-any-return]
 
 
+def _is_sparse(dtype: Any) -> bool:
+    return (
+        isinstance(dtype, pd.SparseDtype)
+        and is_real(dtype.subtype)
+        and dtype.fill_value is not pd.NA
+        and dtype.fill_value == 0
+    )
+
+
+def _mostly_sparse(frame: Any, options: ReadOptions) -> bool:
+    return 2 * sum(map(_is_sparse, frame.dtypes)) > frame.shape[1] and 0 not in options.missing_numbers
+
+
+def _sparse_rows(cells: Sequence[Any], names: Sequence[str], options: ReadOptions) -> SparseRows:
+    """Of scalar columns, most of them sparse."""
+    places, values = [], []
+    for column, name in zip(cells, names, strict=True):
+        if _is_sparse(column.dtype):
+            places.append(column.array.sp_index.to_int_index().indices)
+            check_integers(column.array.sp_values, f"Column {name!r}")
+            values.append(without_markers(column.array.sp_values, options))
+        else:
+            dense = values_of(column, None, name, place_in_frame, options)
+            places.append(np.flatnonzero(dense))
+            values.append(dense[places[-1]])
+    data = np.concatenate(values, dtype=scipy_dtype(common_dtype({part.dtype for part in values})))
+    arrays = (data, np.concatenate(places), np.cumsum([0, *map(len, places)]))
+    return SparseRows.of(scipy.sparse.csc_array(arrays, (len(cells[0]), len(cells))))
+
+
 def ids_of(column: Any) -> Array:
     """pandas would turn integers to floats if one is missing."""
     if (cells := _arrow(column)) is not None:
@@ -186,7 +218,7 @@ def _check_order(names: Sequence[str], features: Sequence[str]) -> None:
 class Layout:
     """The parts of a frame's columns, as some of its rows show them."""
 
-    def __init__(self, head: Any, options: ReadOptions, index: Sequence[str] = ()) -> None:
+    def __init__(self, head: Any, options: ReadOptions, index: Sequence[str] = (), *, sparse: bool = False) -> None:
         self.options, self.names = options, distinct([str(name) for name in head.columns])
         if not self.names:
             raise InputError(f"X has 0 feature(s) (shape={head.shape}) while a minimum of 1 is required.")
@@ -195,7 +227,9 @@ class Layout:
         unfit = {j: _UNFIT for j, column in enumerate(cells) if not _is_numeric(column)}
         vectors = {j: vector for j in unfit if (vector := _survey(cells[j], options))}
         unfit |= {j: "the index" for j, name in enumerate(self.names) if name in index}
-        self.chosen: Selection = select("X", self.names, unfit, options, named=self.named, vectors=vectors)
+        self.chosen: Selection = select(
+            "X", self.names, unfit, options, named=self.named, vectors=vectors, sparse=sparse
+        )
         for j in unfit if self.chosen.every_number else ():
             if self.chosen.left_out[self.names[j]] == _UNFIT and _is_text(cells[j]):
                 numbers.refuse_stray_word(_text(cells[j]), self.names[j], place_in_frame, options)
@@ -223,12 +257,16 @@ def from_frame(data: Any, options: ReadOptions) -> Source:
     frame, index = _as_pandas(data)
     if options.match and all(isinstance(name, str) for name in frame.columns):
         _check_order(list(frame.columns), options.match)
-    layout = Layout(frame, options, index)
+    layout = Layout(frame, options, index, sparse=(sparse := _mostly_sparse(frame, options)))
     chosen = layout.chosen
-    features = layout.features([frame.iloc[:, j] for j in chosen.features], place_in_frame)
+    cells, features = [frame.iloc[:, j] for j in chosen.features], []
+    if sparse and not any(chosen.widths):
+        rows: Any = _sparse_rows(cells, chosen.feature_names, options)
+    else:
+        features = layout.features(cells, place_in_frame)
+        rows = features[0] if len(features) == 1 and features[0].ndim == 2 else Columns(features)
     weights = None
     if chosen.weight is not None:
         weights = values_of(frame.iloc[:, chosen.weight], None, layout.names[chosen.weight], place_in_frame, options)
     ids = None if chosen.id is None else ids_of(frame.iloc[:, chosen.id])
-    rows = features[0] if len(features) == 1 and features[0].ndim == 2 else Columns(features)
     return layout.source(rows, weights, ids, features, in_memory=True)

@@ -3,8 +3,11 @@
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.files import File
@@ -12,9 +15,12 @@ from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables import numbers
 from mskm_dask._read.tables.lines import read_blocks
 from mskm_dask._read.tables.table import BATCH_VALUES, TEXT, Batch, Request, Table
+from mskm_dask._types import Array
 from mskm_dask._types.names import distinct
-from mskm_dask._types.source import MAX_FEATURES, check_width
+from mskm_dask._types.source import MAX_SPARSE_FEATURES, check_width, stays_sparse
+from mskm_dask._types.sparse import SparseRows
 
+_HEAD_LINES = 1000  # that tell whether rows are worth keeping sparse
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _CELL = re.compile(rf"((?:{_QUOTED}|[^,])*+),")
@@ -39,6 +45,9 @@ class Arff(Table):
         for number, line in self._lines():
             if line.lower() == "@data":
                 self.names, self._data_line = distinct(names), number
+                head = [line for _, line in itertools.islice(self._data(), _HEAD_LINES)]
+                entries = sum(line.count(",") + 1 for line in head)
+                self.sparse = all(line[0] == "{" for line in head) and stays_sparse(entries, (len(head), len(names)))
                 return
             if attribute := _ATTRIBUTE.match(line):
                 kind, zero = attribute[2].split()[0].lower(), "0"
@@ -50,8 +59,8 @@ class Arff(Table):
                     self.unfit[len(names)] = TEXT if kind == "string" else kind
                 names.append(_unquote(attribute[1]))
                 self._zeros.append(zero)
-                if len(names) > 2 * MAX_FEATURES:
-                    check_width(len(names), self.name)
+                if len(names) > MAX_SPARSE_FEATURES:
+                    check_width(len(names), self.name, sparse=True)
             elif not line.lower().startswith("@relation"):
                 raise InputError(f"{self.name}, line {number}: expected @attribute or @data, not {line[:60]!r}.")
         raise InputError(f"{self.name} has no @data line.")
@@ -62,22 +71,31 @@ class Arff(Table):
                 if line := (_COMMENT.findall(line)[0] if "%" in line else line).strip():
                     yield number, line
 
+    def _data(self) -> Iterator[tuple[int, str]]:
+        return (entry for entry in self._lines() if entry[0] > self._data_line)
+
     def _cells(self, number: int, line: str) -> list[str]:
-        width = len(self.names)
         if not line.startswith("{"):
-            if len(cells := _split(line)) != width:
+            if len(cells := _split(line)) != (width := len(self.names)):
                 raise InputError(f"{self.name}, line {number} has {len(cells)} values where {width} are expected.")
             return [_unquote(cell) for cell in cells]
+        cells = self._zeros.copy()
+        for j, cell in self._pairs(number, line).items():
+            cells[j] = cell
+        return cells
+
+    def _pairs(self, number: int, line: str) -> dict[int, str]:
+        if not line.startswith("{"):
+            return dict(enumerate(self._cells(number, line)))
         if not line.endswith("}") or re.search(r"}\s*,\s*{[^{}]*}$", line):
             raise InputError(f"{self.name}, line {number}: a sparse row must be one {{index value, …}} group.")
-        cells, seen = self._zeros.copy(), set[int]()
+        cells, width = dict[int, str](), len(self.names)
         for pair in _split(line[1:-1]) if line[1:-1].strip() else ():
             index, *value = pair.split(None, 1) or [""]
-            if not (value and index.isdecimal() and len(index) < 10 and int(index) < width) or int(index) in seen:
+            if not (value and index.isdecimal() and len(index) < 10 and int(index) < width) or int(index) in cells:
                 raise InputError(
                     f"{self.name}, line {number}: {pair.strip()[:60]!r} is not a new index below {width} and a value."
                 )
-            seen.add(int(index))
             cells[int(index)] = _unquote(value[0])
         return cells
 
@@ -93,8 +111,50 @@ class Arff(Table):
         ]
         return batch
 
+    def _numbers(self, cells: list[str], rows: list[int], columns: list[int], place: Any) -> Array:
+        """All columns are parsed as one. If that fails, each is parsed alone, for an error that names it."""
+        texts = pa.array(cells, pa.string())
+        try:
+            return numbers.to_numbers(texts, "", str, self.options, ".")
+        except InputError:
+            order, values = np.argsort(columns, kind="stable"), np.empty(len(cells))
+        for own in np.split(order, np.flatnonzero(np.diff(np.take(columns, order))) + 1):
+            name, lines = self.names[columns[own[0]]], [place(rows[at]) for at in own]
+            values[own] = numbers.to_numbers(texts.take(own), name, lines.__getitem__, self.options, ".")
+        return values
+
+    def _sparse_batch(self, lines: list[tuple[int, str]], request: Request, places: dict[int, int]) -> Batch:
+        batch, found = (
+            Batch([], None, lambda row: f"{self.name}, line {lines[row][0]}"),
+            list(itertools.starmap(self._pairs, lines)),
+        )
+        implied = {j: self._zeros[j] for j in self.unfit if j in places}  # a nominal value need not be 0
+        entries = [(i, j, cell) for i, row in enumerate(found) for j, cell in (implied | row).items() if j in places]
+        rows, columns, cells = (list(part) for part in zip(*entries, strict=True)) if entries else ([], [], [])
+        values, at = (
+            self._numbers(cells, rows, columns, batch.place),
+            np.array([rows, [places[j] for j in columns]], int),
+        )
+        batch.sparse = SparseRows.of(scipy.sparse.coo_array((values, tuple(at)), (len(lines), len(places))))
+        if (j := request.id) is not None:
+            batch.ids = pa.array([row.get(j, self._zeros[j]) for row in found], pa.string())
+        return batch
+
+    def _sparse_batches(self, request: Request) -> Iterator[Batch]:
+        places, lines, size = {j: place for place, j in enumerate(request.columns)}, [], 0
+        for entry in self._data():
+            lines.append(entry)
+            if (size := size + len(entry[1]) + 16) > BATCH_VALUES:
+                yield self._sparse_batch(lines, request, places)
+                lines, size = [], 0
+        if lines:
+            yield self._sparse_batch(lines, request, places)
+
     def batches(self, request: Request) -> Iterator[Batch]:
-        data = (entry for entry in self._lines() if entry[0] > self._data_line)
+        if self.sparse:
+            yield from self._sparse_batches(request)
+            return
+        data = self._data()
         while lines := list(itertools.islice(data, max(1, BATCH_VALUES // 4 // len(self.names)))):
             yield self._batch(lines, request)
 

@@ -8,32 +8,39 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.lines import Block, read_blocks
 from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Request, Table
-from mskm_dask._types.source import LABEL, MAX_FEATURES
+from mskm_dask._types.source import LABEL, MAX_FEATURES, MAX_SPARSE_FEATURES, stays_sparse
+from mskm_dask._types.sparse import SparseRows
 
 
 def _parse(text: bytes) -> tuple[Any, Any]:
     from sklearn.datasets import load_svmlight_file
 
     matrix, labels = load_svmlight_file(io.BytesIO(text), zero_based=True)
-    if matrix.shape[1] > MAX_FEATURES + 1:
-        raise ValueError(f"the index {matrix.shape[1] - 1} is past the limit of {MAX_FEATURES:,} features")
+    if matrix.shape[1] > MAX_SPARSE_FEATURES:
+        raise ValueError(f"the index {matrix.shape[1] - 1} is past the limit of {MAX_SPARSE_FEATURES:,} features")
     return matrix, labels
 
 
 class Libsvm(Table):
-    """Column 0 is the label. A feature is named after its index: f1, f2, …"""
+    """Column 0 is the label. A feature is named after its index: f1, f2, …
+
+    Past the limit on dense features, indices are hashes, which get no names: column 1 then stands for them all.
+    """
 
     def __init__(self, file: File, options: ReadOptions) -> None:
         self.file, self.name, self.options = file, file.name, options
         self.unfit = {0: LABEL}
         self.first, self.last = 1, 0
+        self.n_rows = self.entries = 0
         for _, matrix, _ in self._parsed():  # only the whole file tells how wide it is
+            self.n_rows, self.entries = self.n_rows + matrix.shape[0], self.entries + matrix.nnz
             if matrix.nnz:
                 self.first = min(self.first, matrix.indices.min())
                 self.last = max(self.last, matrix.indices.max())
@@ -42,6 +49,7 @@ class Libsvm(Table):
             for c in options.match or options.columns or ()
             if isinstance(c, str) and re.fullmatch(r"f\d{1,5}", c)
         ]
+        asked += [0, options.fitted_width - 1] if options.fitted_width > MAX_FEATURES else []
         self.widen(min([self.first, *asked]), max([self.last, *asked]))
 
     def align(self, tables: Sequence[Table]) -> None:
@@ -52,8 +60,11 @@ class Libsvm(Table):
 
     def widen(self, first: int, last: int) -> None:
         """Indices that a file never names are zero."""
-        self.first, self.last = int(first), int(last)
-        self.names = ["label", *(f"f{index}" for index in range(self.first, self.last + 1))]
+        self.named = last + 1 - first <= MAX_FEATURES
+        self.first, self.last = int(first) * self.named, int(last)
+        features = (f"f{index}" for index in range(self.first, self.last + 1)) if self.named else ["features"]
+        self.names = ["label", *features]
+        self.sparse = stays_sparse(self.entries, (self.n_rows, self.last + 1 - self.first))
 
     def _parsed(self) -> Iterator[tuple[Block, Any, Any]]:
         for block in read_blocks(self.file, self.options, quotes=False):
@@ -71,7 +82,7 @@ class Libsvm(Table):
                 _parse(b"\n".join(lines[:half]))
                 lines, first = lines[half:], first + half
             except OverflowError:
-                lines, cause = lines[:half], f"an index is past the limit of {MAX_FEATURES:,} features"
+                lines, cause = lines[:half], f"an index is past the limit of {MAX_SPARSE_FEATURES:,} features"
             except ValueError as error:
                 lines, cause = lines[:half], str(error)
             else:
@@ -83,10 +94,32 @@ class Libsvm(Table):
         lines = [number for number, line in block.numbered() if line.partition("#")[0].strip()]
         return f"{self.name}, line {lines[start + row]}"
 
+    def _sparse_batch(self, matrix: Any, labels: Any, request: Request, place: Any) -> Batch:
+        label = scipy.sparse.csr_array(labels[:, None])
+        if self.named:
+            whole = scipy.sparse.hstack([label, matrix[:, self.first :]], "csr")
+            ids = None if request.id is None else whole[:, [request.id]].toarray()[:, 0]
+            rows = whole[:, request.columns]
+        elif (
+            request.columns[0] != 1
+            or request.id == 1
+            or len(request.columns) > 1 + (self.options.weight_column is not None)
+        ):
+            raise InputError(f"{self.name} has over {MAX_FEATURES:,} features, so they can only be used all together.")
+        else:
+            ids, rows = (
+                None if request.id is None else labels,
+                scipy.sparse.hstack([matrix, label][: len(request.columns)], "csr"),
+            )
+        return Batch([], None if ids is None else pa.array(ids), place, SparseRows.of(rows))
+
     def batches(self, request: Request) -> Iterator[Batch]:
         step = max(1, BATCH_VALUES // len(self.names))
         for block, matrix, labels in self._parsed():
             matrix.resize((len(labels), self.last + 1))
+            if self.sparse:
+                yield self._sparse_batch(matrix, labels, request, partial(self._place, block, 0))
+                continue
             for at in range(0, len(labels), step):
                 dense = np.column_stack([labels[at : at + step], matrix[at : at + step, self.first :].toarray()])
                 ids = None if request.id is None else pa.array(dense[:, request.id])

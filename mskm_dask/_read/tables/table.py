@@ -13,6 +13,7 @@ from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection, Vector, select
 from mskm_dask._types import Array
 from mskm_dask._types.source import ASKED
+from mskm_dask._types.sparse import SparseRows
 
 BATCH_VALUES = 2**21
 TEXT, EMPTY, LISTS = "text", "empty", "lists"  # some of the reasons why a column is unfit
@@ -36,6 +37,7 @@ class Batch:
     columns: Sequence[Array] | Array  # one array if all are scalars of one type, with a line for each column
     ids: Any
     place: Callable[[int], str]
+    sparse: SparseRows | None = None  # in the place of `columns`
 
 
 class Table(ABC):
@@ -46,6 +48,7 @@ class Table(ABC):
     named = True  # False if the names are made up
     unfit: dict[int, str]  # columns that are not numbers, with what they are; `batches` may shorten it
     warnings: Sequence[str] = ()
+    sparse = False  # whether its rows are worth keeping sparse
 
     def vectors(self) -> Mapping[int, Vector]:
         """Those of the unfit columns that hold lists of numbers."""
@@ -73,7 +76,7 @@ def select_from(tables: Sequence[Table], name: str, options: ReadOptions) -> Sel
         if vector := next(filter(None, later), None):  # the first file has only nulls there
             vectors[j] = vector
     unfit = {j: kind for j, kind in first.unfit.items() if first.names[j] not in numeric}
-    chosen = select(name, first.names, unfit, options, named=first.named, vectors=vectors)
+    chosen = select(name, first.names, unfit, options, named=first.named, vectors=vectors, sparse=first.sparse)
     needed = {first.names[j] for j in (*chosen.features, chosen.weight, chosen.id) if j is not None}
     for table, own in zip(tables[1:], fit[1:], strict=True):
         extra, lacking = set(table.names) - set(first.names), set(first.names) - set(table.names)

@@ -1,0 +1,34 @@
+"""Room for the centres of sparse rows. They are dense, and so may be far larger than the data."""
+
+import contextlib
+import ctypes
+import sys
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from mskm_dask._errors import InputError
+from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._types.source import Source
+
+_COPIES = 2  # of the centres: before and after a step, or the model's and the caller's
+_SMALL = 2**26  # bytes that any process has room for
+
+
+def check_room(source: Source, k: int, dtype: Any) -> None:
+    size = k * source.n_features * np.dtype(dtype).itemsize
+    if source.sparse and _COPIES * size > max(budget := Scheduler(local=True).budget(), _SMALL):
+        raise InputError(
+            f"{k:,} centres of the {source.n_features:,} features of {source.name} take {format_bytes(size)} in "
+            f"{np.dtype(dtype)}, and a fit needs {format_bytes(_COPIES * size)} for {_COPIES} copies. The memory "
+            f"budget of this process is {format_bytes(budget)}, half its limit. Use fewer clusters or features"
+            f"{', or float32 without scaling' * (np.dtype(dtype).itemsize > 4)}, or raise memory_limit."
+        )
+
+
+def release_free_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MiB for each thread, and has no use for them when centres are larger."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
