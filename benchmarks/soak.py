@@ -65,6 +65,8 @@ class Soak:
 
         def fault(method, path):
             with turn:
+                if "/writers/" in path:  # renewals follow the clock, so they are not counted, but they can fail
+                    return outage.pop() if outage else None
                 happened["requests"] += 1
                 kind, choice = faults.get(happened["requests"], (None, 0))
                 happened.update([kind] if kind else [])

@@ -19,7 +19,7 @@ from dask.core import keys_in_tasks
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, default_client, get_worker, span, wait
+from distributed import Client, default_client, get_worker, span
 from distributed.system import MEMORY_LIMIT
 
 from mskm_dask._errors import InputError
@@ -158,7 +158,7 @@ class Scheduler:
         futures: list[Any] = []
         for (key, task), worker in zip(tasks.items(), itertools.cycle(places)):
             if len(futures) > len(places) + 1 and not _inside_a_task():
-                wait(futures[-len(places) - 2])
+                futures[-len(places) - 2].exception()  # waits; the pass itself raises any error
             with _large_on_purpose():
                 futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
         return futures

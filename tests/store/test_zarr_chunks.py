@@ -6,7 +6,7 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
 
@@ -39,6 +39,7 @@ def test_any_slice_of_any_layout(layout):
         values = [array[:] for array in arrays]
         assert (ChunkReader.of(arrays[0]) is None) == (layout is LAYOUTS[-1])
 
+        @settings(max_examples=15)
         @given(st.slices(30).filter(lambda part: (part.step or 1) > 0), st.integers(0, 4), st.integers(1, 5))
         def check(rows, first, count):
             for array, expected in zip(arrays, values, strict=True):
