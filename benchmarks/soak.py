@@ -120,7 +120,9 @@ class Soak:
             if code == 0:
                 break
         total["same"] += code == 0 and found == expected
-        total["strays"] += len(self.strays()) if code == 0 else 0
+        for name in self.strays() if code == 0 else ():
+            total["strays"] += 1
+            print(f"Stray: {name}", file=sys.stderr)
         return total
 
 

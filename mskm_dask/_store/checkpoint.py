@@ -56,9 +56,9 @@ class Checkpoint:
     def save(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
         """A place that cannot be written is an error at once. A request that fails later costs only that save."""
         described = json.dumps({"format_version": FORMAT_VERSION, "arrays": list(arrays), **state})
+        np.savez(content := io.BytesIO(), state=described, **arrays)
         try:
-            with outputs.new_file(self.file) as partial, partial.open("wb") as file:
-                np.savez(file, state=described, **arrays)
+            outputs.write_whole(self.file, content.getvalue())
         except OSError as error:
             if self.file.local or not self._saved:
                 raise

@@ -19,7 +19,7 @@ from collections.abc import Iterator
 import psutil
 
 from mskm_dask._errors import InputError
-from mskm_dask._store.place import Place
+from mskm_dask._store.place import Place, insistently
 
 _RENEW_SECONDS, _PATIENCE_SECONDS = 2.0, 10.0
 _CLOCK_ERROR_SECONDS = 600  # a claim that is older than this by our clock need not be watched
@@ -136,7 +136,7 @@ def claim(output: Place, folder: Place, *, wait: bool) -> Iterator[None]:
             del _held[threading.get_ident(), output]
         _mine.remove(file.name)
         with contextlib.suppress(OSError):  # it is stale now, and the next writer removes it
-            file.remove()
+            insistently(file.remove)
         folder.prune()
 
 

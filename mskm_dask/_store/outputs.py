@@ -63,3 +63,12 @@ def new_file(file: Place) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch, "new")
         file.upload(Path(scratch, "new"))
+
+
+def write_whole(file: Place, content: bytes) -> None:
+    """An object needs no temporary file, which a killed writer would leave behind."""
+    if not file.has_folders:
+        file.write(content)
+        return
+    with new_file(file) as path:
+        path.write_bytes(content)

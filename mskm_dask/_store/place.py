@@ -6,6 +6,7 @@ import os
 import pickle
 import re
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,7 @@ from mskm_dask._errors import InputError
 T = TypeVar("T")
 R = TypeVar("R")
 _REQUESTS_AT_ONCE = 10  # the size of botocore's connection pool
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4)
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
 
 
@@ -48,6 +50,15 @@ def at_once(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def insistently(clear_up: Callable[[], T]) -> T:
+    """Nobody may come after a finished run to clear up, so a failure of any kind gets further tries."""
+    for pause in _PAUSES:
+        with contextlib.suppress(OSError):
+            return clear_up()
+        time.sleep(pause)
+    return clear_up()
 
 
 def whole_file(fs: Any, path: str) -> bytes:
@@ -127,7 +138,7 @@ class Place:
         return Path(self.label).suffix.lower()
 
     @property
-    def _has_folders(self) -> bool:
+    def has_folders(self) -> bool:
         """An object store has keys only. In fsspec, those are the asynchronous file systems."""
         return not (self.remote and self.remote.fs.async_impl)
 
@@ -161,7 +172,7 @@ class Place:
             yield file
 
     def _make_parent(self, fs: Any) -> None:
-        if self._has_folders:
+        if self.has_folders:
             fs.makedirs(fs._parent(self.path), exist_ok=True)
 
     def write(self, content: bytes) -> None:
@@ -174,7 +185,7 @@ class Place:
         """An object appears whole or not at all; where there are folders, a rename sees to that."""
         with self._fs("written") as fs:
             self._make_parent(fs)
-            if not self._has_folders:
+            if not self.has_folders:
                 fs.put_file(str(file), self.path)
                 return
             partial = f"{fs._parent(self.path).rstrip('/')}/.{self.name}.partial-{uuid.uuid4().hex[:12]}"
@@ -235,12 +246,12 @@ class Place:
         if folder := self.local:
             shutil.rmtree(folder, ignore_errors=True)
             return
-        at_once(Place.remove, [self / name for name in self.files()])
+        insistently(lambda: at_once(Place.remove, [self / name for name in self.files()]))
         self.prune()
 
     def prune(self) -> None:
         """Remove this folder and those in it, as far as they hold no file."""
-        if self._has_folders:
+        if self.has_folders:
             with contextlib.suppress(OSError), self._fs("removed") as fs:
                 for folder in reversed([folder for folder, _, _ in fs.walk(self.path)]):
                     with contextlib.suppress(OSError):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from mskm_dask._errors import InputError
 from mskm_dask._store import checksums, claims
-from mskm_dask._store.place import Place, at_once
+from mskm_dask._store.place import Place, at_once, insistently
 
 HIDDEN = ".mskm"
 _MARKERS = ("summary.json", "zarr.json")  # their presence tells a reader that the folder around them is complete
@@ -71,8 +71,8 @@ def _settle(place: Place) -> None:
 
 
 def _tidy(place: Place) -> None:
-    claims.confirm(place)
-    (place / _NOTE).remove()
+    insistently(lambda: claims.confirm(place))
+    insistently((place / _NOTE).remove)
     (place / _STAGED).remove_folder()
 
 

@@ -62,10 +62,11 @@ def test_a_failed_request_leaves_no_run_or_the_earlier_one(s3):
     with pytest.raises(OSError, match=r"s3://bucket/run/summary\.json cannot be written"):
         old.save(url, **options)
     assert s3.names() == []
-    flaky = iter([503])
-    s3.fault = lambda method, path: next(flaky, None) if path.endswith("labels/c/0") else None
+    flaky = {"PUT": iter([503]), "DELETE": iter([403, 403])}
+    s3.fault = lambda method, path: next(flaky.get(method, iter([])), None) if path.endswith("labels/c/0") else None
     old.save(url, **options)
     whole = s3.names()
+    assert not [name for name in whole if ".mskm" in name]
     s3.fault = lambda method, path: 403 if method == "PUT" and path.endswith("labels/c/0") else None
     with pytest.raises(PermissionError):
         new.save(url, **options)
@@ -122,7 +123,8 @@ class Dying(MemoryFileSystem):
 
 @pytest.mark.filterwarnings("ignore:.*stay in .mskm")
 @pytest.mark.parametrize("earlier", [False, True])
-def test_death_after_any_request_leaves_one_whole_folder(earlier, tmp_path):
+def test_death_after_any_request_leaves_one_whole_folder(earlier, tmp_path, monkeypatch):
+    monkeypatch.setattr("mskm_dask._store.place._PAUSES", ())
     fsspec.register_implementation("dying", Dying, clobber=True)
     old = dict.fromkeys(("summary.json", "a/zarr.json", "a/c/0", "gone"), b"old")
     new = dict.fromkeys(("summary.json", "a/zarr.json", "a/c/0", "a/c/1"), b"new")
