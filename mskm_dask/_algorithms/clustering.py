@@ -9,8 +9,7 @@ from mskm_dask._types.sparse import SparseRows
 
 _AXIS_STEPS = 3
 _AXIS_SHARE = 0.9  # of the new clusters, at most
-_HEAVIER = 4  # a cluster so many times as heavy hardly moves in a merge, and may take part in several at once
-_PATIENCE = 1.25  # a merge may be this much dearer than one that lost its partner, and still go first
+_SHORTLIST = 1536  # clusters whose merges are all priced
 
 
 class Clustering:
@@ -100,26 +99,51 @@ class Clustering:
         sums.data /= sums.by_entry(masses)
         return sums, masses
 
+    def _shortlist(self) -> tuple[Array, float]:
+        """Clusters among which the cheapest merges are, and the rise up to which no other can do better."""
+        if self.k <= _SHORTLIST:
+            return np.arange(self.k), np.inf
+        centers, partners = Clustering(*self.means(), self.unit), np.empty(self.k, np.int32)
+        centers.relabel(np.arange(self.k))
+        centers.sweep(1, partners)
+        rises = centers.weights * centers.prices  # a merge costs what one centre would pay in the other's cluster
+        order = np.argsort(rises, kind="stable")
+        cheapest = order[: _SHORTLIST // 2]
+        return np.union1d(cheapest, partners[cheapest]), float(rises[order[len(cheapest)]])
+
     def merge(self, k: int) -> None:
-        """Merge the pairs that raise the cost least, down to k. A rise is one centre's price in another's cluster."""
-        centers = self
+        """Merge the two clusters whose union raises the cost least, until k are left."""
         while self.k > k:
-            centers, partners = Clustering(*centers.means(), self.unit), np.empty(self.k, np.int32)
-            centers.relabel(np.arange(self.k))
-            centers.sweep(1, partners)
-            masses, rises = centers.weights, centers.weights * centers.prices
-            targets, used, left, limit = np.arange(self.k), np.zeros(self.k, bool), self.k - k, np.inf
-            for c in np.argsort(rises, kind="stable").tolist():
-                if not left or rises[c] > limit:
-                    break
-                other = partners[c]
-                if (
-                    not used[c]
-                    and targets[other] == other
-                    and (not used[other] or masses[other] > _HEAVIER * masses[c])
-                ):
-                    targets[c], used[[c, other]], left = other, True, left - 1
-                elif not used[c]:
-                    limit = min(limit, _PATIENCE * rises[c])
+            (listed, limit), (sums, weights), targets = self._shortlist(), self.sums(), np.arange(self.k)
+            sums = sums.take(listed).matrix()
+            merged = _cheapest_unions((sums @ sums.T).toarray(), weights[listed], self.unit, self.k - k, limit)
+            targets[listed] = listed[merged]
             self.relabel(targets[self.labels])
-            centers.relabel(targets)
+
+
+def _cheapest_unions(products: Array, weights: Array, unit: bool, most: int, limit: float) -> Array:
+    """Where each cluster goes, from the products of their sums. Rises may pass `limit` only in the first merge."""
+    n, squares = len(weights), products.diagonal()
+    targets, gone, rises = np.arange(n), np.zeros(n, bool), np.empty((n, n))
+
+    def saved(square: Array, weight: Array) -> Array:
+        return np.asarray(2 * np.sqrt(np.maximum(square, 0)) if unit else square / weight)
+
+    def renew(a: int) -> None:
+        apart = saved(squares, weights)
+        found = apart + apart[a] - saved(squares + squares[a] + 2 * products[a], weights + weights[a])
+        found[gone] = found[a] = np.inf
+        rises[a] = rises[:, a] = found
+
+    for a in range(n):
+        renew(a)
+    for done in range(min(most, n - 1)):
+        a, b = divmod(int(rises.argmin()), n)
+        if done and rises[a, b] > limit:
+            break
+        products[a] += products[b]
+        products[:, a] += products[:, b]
+        weights[a] += weights[b]
+        targets[targets == b], gone[b], rises[b], rises[:, b] = a, True, np.inf, np.inf
+        renew(a)
+    return targets

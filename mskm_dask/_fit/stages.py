@@ -180,6 +180,8 @@ class Fit:
         return track
 
     def _stepped(self, track: Track) -> None:
+        if self.data.sparse:
+            release_free_memory()
         self.state.save()
         self.observer.stepped(track.cost)
 

@@ -120,8 +120,10 @@ def test_a_far_column_is_scaled_exactly(metric):
     assert_exact(model.fit(scipy.sparse.csr_array(data)), data)
 
 
+@pytest.mark.parametrize("shortlist", [4, 99])
 @pytest.mark.parametrize("unit", [False, True])
-def test_no_single_move_gains_after_sweeps(unit):
+def test_no_single_move_gains_after_sweeps_and_merges_are_the_cheapest(monkeypatch, unit, shortlist):
+    monkeypatch.setattr("mskm_dask._algorithms.clustering._SHORTLIST", shortlist)
     data = DENSE[:60] / (np.linalg.norm(DENSE[:60], axis=1, keepdims=True) if unit else 1)
     weights = WEIGHTS[:60] + 0.25
 
@@ -136,9 +138,11 @@ def test_no_single_move_gains_after_sweeps(unit):
     assert clusters.cost() == pytest.approx(least)
     movable = np.flatnonzero(np.bincount(labels)[labels] > 1)
     assert min(cost(np.where(np.arange(60) == i, c, labels)) for i in movable for c in range(8)) > least - 1e-9
-    merges = (np.where(labels == a, b, labels) for a in range(8) for b in range(a))
-    clusters.merge(7)
-    assert clusters.cost() == pytest.approx(min(cost(np.unique(m, return_inverse=True)[1]) for m in merges))
+    for k in (8, 7, 6):
+        merges = (np.where(labels == a, b, labels) for a in range(k) for b in range(a))
+        labels = min((np.unique(merged, return_inverse=True)[1] for merged in merges), key=cost)
+    clusters.merge(5)
+    assert clusters.cost() == pytest.approx(cost(labels))
 
 
 @pytest.mark.parametrize("effort", ["low", "normal", "high"])
