@@ -119,7 +119,7 @@ def export(arguments):
         with psutil.Popen(command, cwd=scratch, stdout=subprocess.DEVNULL) as process:
             while process.status() != psutil.STATUS_ZOMBIE:
                 peak, cpu = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
-                time.sleep(0.02)
+                time.sleep(0.1)
         seconds, files = time.perf_counter() - began, list(Path(scratch, "out").glob("*/*"))
         size = sum(path.stat().st_size for path in files)
     line = (

@@ -9,6 +9,7 @@ from mskm_dask._checks import MAX_CLUSTERS, enough_rows
 from mskm_dask._errors import InputError, check_format_version, nearest_hint
 from mskm_dask._fit.apply import points_for
 from mskm_dask._fit.choose import compare
+from mskm_dask._fit.narrowing import check_room
 from mskm_dask._fit.parameter import Parameter
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.publish import Output, write_runs
@@ -72,6 +73,7 @@ __all__ = [
     "cache_is_cold",
     "cache_root",
     "check_format_version",
+    "check_room",
     "checkpoint",
     "checksums",
     "compare",

@@ -19,6 +19,7 @@ from mskm_dask._api import (
     Plan,
     SourcePoints,
     Stage,
+    check_room,
     checkpoint,
     compare,
     empty_cluster_warning,
@@ -89,7 +90,10 @@ def dry_run(config: Config, flags: Flags) -> None:
     with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
         points = SourcePoints(source, omit=settings.omit)
         budget, blocks = points.scheduler.budget(), points.blocks
-    plan, k = Plan(settings, source.n_rows, source.n_features, source.dtype.itemsize), settings.ks[-1]
+        check_room(
+            source, sum(k for k, _ in settings.starts), source.result_dtype if settings.scaling == "none" else float
+        )
+    plan, k = Plan.of(settings, source), settings.ks[-1]
     sample = max(plan.rows(k)) * plan.sample_row_bytes * plan.samples
     sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
     fate = "read once and kept" if points.nbytes <= budget else "streamed on every pass"

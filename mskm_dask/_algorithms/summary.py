@@ -9,21 +9,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from mskm_dask._algorithms.sample import _BY_CLUSTER, _BY_COST, _BY_WEIGHT, ROUGH_CENTERS
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._passes.assignment import nearest
-from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.chunk import Chunk, Cleaner
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.lens import Lens
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
+from mskm_dask._types.sparse import SparseRows
 
 _HEADROOM = 1.5  # the summary grows to this many times its size, and is then reduced
 _PILOT_ROWS = 1024
 _MOST_PARTS = 256
+_SPARSE_CENTERS, _SPARSE_VALUES = 16, 2**21
 
 
 class Weighted(NamedTuple):
@@ -43,8 +44,8 @@ def _joined(parts: tuple[Weighted, ...]) -> Weighted:
     if len(parts) == 1:
         return parts[0]
     rows, weights = zip(*parts, strict=True)
-    if any(map(scipy.sparse.issparse, rows)):
-        return Weighted(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, rows)), "csr"), np.concatenate(weights))
+    if any(isinstance(part, SparseRows) for part in rows):
+        rows = tuple(map(SparseRows.of, rows))
     return Weighted(np.concatenate(rows), np.concatenate(weights))
 
 
@@ -70,9 +71,13 @@ class Gate(NamedTuple):
 def _reduced(whole: Weighted, size: int, k: int, scaling: Scaling, key: int) -> tuple[Weighted, Gate]:
     rows, weights = whole
     pilot = whole.thinned(np.full(len(weights), _PILOT_ROWS / len(weights)), subkey(key, "pilot"))
-    if scaling.unit and scaling.offset.any() and (directed := (pilot.rows != scaling.offset).any(axis=1)).any():
-        pilot = Weighted(pilot.rows[directed], pilot.weights[directed])
-    centers = kmeans_plusplus(Points.of_rows(*pilot, scaling), min(max(k, 8), ROUGH_CENTERS, size), key)[0]
+    count, sparse = min(max(k, 8), ROUGH_CENTERS, size), isinstance(rows, SparseRows)
+    if sparse:  # centres are dense
+        count = min(count, _SPARSE_CENTERS, 1 + _SPARSE_VALUES // rows.shape[1])
+    if scaling.unit and scaling.kind != "none":
+        directed = Cleaner("The stream", None, rows.dtype, True, scaling.offset, sparse)(*pilot, 0)
+        pilot = Weighted(directed.rows, directed.weights) if len(directed.weights) else pilot
+    centers = kmeans_plusplus(Points.of_rows(*pilot, scaling), count, key)[0]
     labels, squares = _nearest(rows, scaling, centers)
     masses, total = np.bincount(labels, weights, len(centers)), weights.sum()
     per_cluster = _BY_CLUSTER / (np.count_nonzero(masses) * np.where(masses > 0, masses, total)) + _BY_WEIGHT / total

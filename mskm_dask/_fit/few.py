@@ -46,12 +46,12 @@ def plain_source(X: Any, names: tuple[str, ...] | None) -> Source | None:
 def few_labels(source: Source, centers: Any, scaling: Scaling, *, omit: bool) -> Array | None:
     """None if it takes a pass: for more rows, for near ties, and for whatever needs an error message."""
     plain = isinstance(centers, np.ndarray) and centers.dtype in (np.float32, np.float64) and centers.size
-    if not (plain and source.in_memory and source.n_rows <= _FEW and source.weights is None):
+    if not (plain and source.in_memory and source.n_rows <= (2 if source.sparse else _FEW) and source.weights is None):
         return None
     if not centers.shape[1:] == scaling.offset.shape == (source.n_features,):
         return None
     clean = Cleaner(source.name, source.feature_names, source.dtype, omit, scaling.offset if scaling.unit else None)
-    chunk = clean(source.rows.toarray() if hasattr(source.rows, "toarray") else source.rows, None, 0)
+    chunk = clean(source.rows, None, 0)
     labels = np.empty(len(chunk.rows), np.int32)
     rows = chunk.rows if scaling.kind == "none" and not scaling.unit else scaling.apply(chunk.rows)
     sure = label_few(padded(rows), frozen(centers, centers.dtype), scaling.unit, labels)

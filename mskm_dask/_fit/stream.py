@@ -22,11 +22,14 @@ from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
+from mskm_dask._types.sparse import SparseRows
 
 _ROWS_PER_CLUSTER = {"low": 96, "normal": 256, "high": 1024}
 _FEWEST_CLUSTERS = 64  # that the summary is sized for
 _MOST_VALUES, _FEWEST_PER_CLUSTER = 2**27, 50  # it stops growing with k at the first, until the second binds
+_MORE_IF_SPARSE = 8  # such a row takes little room, and tells little about its centre
 _WHOLE = 4  # a batch of up to so many summaries is taken whole, and a larger one is sampled where it lies
+_STATISTICS = ("weight", "low", "high", "mean", "scatter")
 
 
 def own_copy(batch: Source) -> Source:
@@ -38,12 +41,13 @@ def own_copy(batch: Source) -> Source:
     return dataclasses.replace(batch, rows=rows.copy(), weights=weights, ids=ids)
 
 
-def _size(settings: Settings, n_features: int) -> int:
+def _size(settings: Settings, batch: Source) -> int:
     k = settings.ks[-1]
     if isinstance(settings.sample_size, int):
         return max(settings.sample_size, 4 * k, 64)  # it is random, and must not fall below k
-    wanted = _ROWS_PER_CLUSTER[settings.effort] * max(k, _FEWEST_CLUSTERS)
-    return min(wanted, max(_MOST_VALUES // n_features, _FEWEST_PER_CLUSTER * k))
+    wanted = _ROWS_PER_CLUSTER[settings.effort] * max(k, _FEWEST_CLUSTERS) * (_MORE_IF_SPARSE if batch.sparse else 1)
+    values = 2 * batch.row_entries if batch.row_entries else batch.n_features
+    return min(wanted, max(_MOST_VALUES // values, _FEWEST_PER_CLUSTER * k))
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class Stream:
 
     def with_batch(self, batch: Source, settings: Settings) -> "Stream":
         """The batch must be an `own_copy`."""
-        scaling, size = self.scaling, _size(settings, batch.n_features)
+        scaling, size = self.scaling, _size(settings, batch)
         if batch.n_features != len(scaling.offset):
             raise InputError(
                 f"{batch.name} has {batch.n_features} features, but MultiSwapKMeans is expecting "
@@ -103,7 +107,7 @@ class Stream:
         scaling = self._reading
         if batch.in_memory and not isinstance(batch.rows, np.memmap) and not hasattr(batch.weights, "chunks"):
             origin = scaling.offset if scaling.unit else None
-            clean = Cleaner(batch.name, batch.feature_names, batch.dtype, settings.omit, origin)
+            clean = Cleaner(batch.name, batch.feature_names, batch.dtype, settings.omit, origin, batch.sparse)
             chunks = [clean(batch.rows, batch.weights, 0)]
             parts = [Weighted(chunks[0].rows, chunks[0].mass())]
         else:
@@ -117,7 +121,7 @@ class Stream:
         return self._with_columns(columns), parts
 
     def _sampled(self, batch: Source, settings: Settings, size: int, key: int) -> tuple["Stream", list[Weighted]]:
-        k = min(settings.ks[-1], ROUGH_CENTERS)
+        k = min(settings.ks[-1], 16 if batch.sparse else ROUGH_CENTERS)
         points, pilot = SourcePoints(batch, omit=settings.omit, scaling=self._reading), pilot_size(k, batch.n_features)
         found = scan(points, key=subkey(key, "pilot"), sample_size=pilot + 1)
         stream = self._with_columns(found.weighted)
@@ -148,12 +152,12 @@ class Stream:
         """All that the model does not tell. docs/formats.md describes them."""
         rows, weights = self.summary.whole
         arrays = {"n_batches": self.n_batches, "n_rows": self.n_rows, "weights": weights}
-        if scipy.sparse.issparse(rows):
+        if isinstance(rows, SparseRows):
             arrays |= {f"rows_{name}": getattr(rows, name) for name in ("data", "indices", "indptr")}
         else:
             arrays["rows"] = rows
         if self.columns:
-            arrays |= {f"columns_{name}": values for name, values in self.columns._asdict().items()}
+            arrays |= {f"columns_{name}": getattr(self.columns, name) for name in _STATISTICS}
         if gate := self.summary.gate:
             arrays |= {"gate_offset": gate.scaling.offset, "gate_factor": gate.scaling.factor}
             arrays |= {f"gate_{name}": getattr(gate, name) for name in Gate._fields[1:]}
@@ -167,13 +171,13 @@ class Stream:
         weights, gate, columns = arrays["weights"], None, None
         rows: Any = arrays.get("rows")
         if rows is None:
-            shape = (len(weights), model.centers.shape[1])
-            rows = scipy.sparse.csr_array(tuple(group("rows", "data", "indices", "indptr")), shape)
+            parts = tuple(group("rows", "data", "indices", "indptr"))
+            rows = SparseRows.of(scipy.sparse.csr_array(parts, (len(weights), model.centers.shape[1])))
         if "gate_centers" in arrays:
             offset, factor, *rest = group("gate", "offset", "factor", *Gate._fields[1:])
             gate = Gate(dataclasses.replace(model.scaling, offset=offset, factor=factor), *rest)
         if "columns_weight" in arrays:
-            columns = ColumnStats(*group("columns", *ColumnStats._fields))
+            columns = ColumnStats(*group("columns", *_STATISTICS))
         summary = Summary((Weighted(rows, weights),), len(weights), gate)
         features = (model.scaling, model.feature_names, model.feature_dim, columns is None, columns)
         return cls(model.parameters["random_state"], *features, summary, *map(int, group("n", "batches", "rows")))

@@ -45,6 +45,22 @@ def test_a_few_far_rows_are_never_forgotten(place):
     assert oracle.squared(X[place : place + 5], model.cluster_centers_).min(axis=1).max() < 1e4
 
 
+@pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"metric": "cosine", "scaling": "minmax"}], ids=str)
+def test_sparse_rows_stay_sparse(options):
+    rng, n, d = np.random.default_rng(0), 12_000, 150_000
+    terms = np.arange(n)[:, None] * 4 // n * 30_000 + rng.integers(12, size=(n, 6))  # topics, one after another
+    X = scipy.sparse.csr_array((np.ones(6 * n), (np.arange(n).repeat(6), terms.ravel())), (n, d))
+    model = MultiSwapKMeans(4, sample_size=2000, random_state=0, **options).partial_fit(X[:9000])
+    for at in range(9000, n, 500):
+        model.partial_fit(X[at : at + 500])
+    model.save("run")
+    assert Path("run/stream.npz").stat().st_size < 3e7
+    assert "<i>x90" in Path("run/report.html").read_text(encoding="utf-8")
+    model = load("run").partial_fit(X[:10])
+    assert model._stream.summary.whole.rows.nnz <= 6 * 3000
+    assert -model.score(X) < 1.02 * MultiSwapKMeans(4, random_state=0, **options).fit(X).inertia_
+
+
 def test_memory_does_not_grow():
     X, model, sizes = oracle.blobs(2000), MultiSwapKMeans(3, sample_size=1000, random_state=0), []
     for i in range(200):
