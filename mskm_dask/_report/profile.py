@@ -12,6 +12,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling
+from mskm_dask._types.sparse import SparseRows
 
 MARKS = 8  # features that are ranked for a cluster
 _BLOCK_VALUES = 2**21
@@ -66,6 +67,7 @@ class Profile:
         self.model, self.centers, self.scaling = model, model.centers, model.scaling
         width, given = model.centers.shape[1], model.feature_names
         rows: Any = np.empty((0, width)) if model.preview is None else model.preview.rows
+        rows = rows.matrix() if isinstance(rows, SparseRows) else rows
         columns: Any = range(width)
         if model.sparse and width > _BLOCK_VALUES // 16:
             columns = np.union1d([0, *rows.nonzero()[1]], np.flatnonzero(model.centers.any(axis=0)))
