@@ -9,10 +9,10 @@ from mskm_dask._checks import MAX_CLUSTERS, enough_rows
 from mskm_dask._errors import InputError, check_format_version, nearest_hint
 from mskm_dask._fit.apply import points_for
 from mskm_dask._fit.choose import compare
-from mskm_dask._fit.narrowing import check_room
 from mskm_dask._fit.parameter import Parameter
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.publish import Output, write_runs
+from mskm_dask._fit.room import check_room
 from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
 from mskm_dask._kernels.jit import cache_is_cold

@@ -302,7 +302,12 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return len(self.cluster_centers_)
 
     def _options(self, known: Model | Stream) -> ReadOptions:
-        return ReadOptions(feature_dim=self.feature_dim, fitted_dim=known.feature_dim, match=known.feature_names)
+        return ReadOptions(
+            feature_dim=self.feature_dim,
+            fitted_dim=known.feature_dim,
+            fitted_width=len(known.scaling.offset),
+            match=known.feature_names,
+        )
 
     def _points(self, X: Any, sample_weight: Any = None) -> SourcePoints:
         model = self._base

@@ -146,7 +146,7 @@ class Stream:
         settings = dataclasses.replace(settings, nan_policy="omit" if omits else "raise", sample_size="auto")
         (model,) = Fit(source, settings, observer, fingerprint=False, scaling=self.scaling).run()
         stages = [dataclasses.replace(stage, on_sample=True, passes=0) for stage in model.stages]
-        return dataclasses.replace(model, stages=stages, exemplars=None)
+        return dataclasses.replace(model, stages=stages, exemplars=None, stream_weights=model.cluster_weights)
 
     def arrays(self) -> dict[str, Any]:
         """All that the model does not tell. docs/formats.md describes them."""

@@ -68,4 +68,5 @@ def _one_cluster(sizes: Array) -> list[str]:
 
 
 def doubts(profile: Profile, sizes: Array) -> list[str]:
+    sizes = sizes if profile.model.stream_weights is None else profile.shares
     return [*_ids(profile), *_one_feature(profile), *_one_cluster(sizes)]

@@ -76,8 +76,8 @@ class Profile:
             self.centers, rows = model.centers.take(columns, axis=1), rows[:, columns]
         self.k, self.d = self.centers.shape
         self.names = [given[j] if given else f"x{j}" for j in columns]
-        total = model.cluster_weights.sum()
-        self.shares = model.cluster_weights / total if total else np.full(self.k, 1 / self.k)
+        weights = model.cluster_weights if model.stream_weights is None else model.stream_weights
+        self.shares = weights / weights.sum()
         self.mean = sum(self.shares[at] @ self.centers[at] for at in _blocks(self.k, self.d))
         if hasattr(rows, "toarray"):
             rows = rows[: _BLOCK_VALUES // self.d].toarray()

@@ -117,7 +117,7 @@ def cluster_table(profile: Profile, sizes: Array, ids: Array | None) -> str:
     def row(c: int, detail: _Detail) -> str:
         cells = [[_item(name, detail.letters, rest) for name, rest in marks[c][: detail.marks]]] if marks else []
         cells += [[_item(text, detail.letters) for text in exemplars[c][: detail.exemplars]]] if exemplars else []
-        words = "".join(f"<td>{' '.join(items if sizes[c] else ())}</td>" for items in cells)
+        words = "".join(f"<td>{' '.join(items if sizes[c] or profile.shares[c] else ())}</td>" for items in cells)
         return f"<tr>{figures[c]}{words}</tr>"
 
     for detail in _DETAILS:

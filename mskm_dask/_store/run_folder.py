@@ -109,6 +109,8 @@ def write_model(store: Place, model: Model, written: Written) -> None:
     for name, values in (("exemplars", model.exemplars), ("exemplar_ids", written.picked)):
         if values is not None:
             dataset[name] = ("cluster", "exemplar_rank"), values.astype(object) if values.dtype.kind == "T" else values
+    if model.stream_weights is not None:
+        dataset["stream_weights"] = "cluster", model.stream_weights
     if model.feature_dim is not None:
         dataset.attrs["feature_dim"] = str(model.feature_dim)
     if model.sparse:
@@ -199,6 +201,7 @@ def read_run(folder: Place) -> Run:
         parameters=summary["parameters"],
         resumed=summary["resumed"],
         exemplars=result["exemplars"].values if "exemplars" in result.data_vars else None,
+        stream_weights=result["stream_weights"].values if "stream_weights" in result.data_vars else None,
         sparse=result.attrs.get("sparse", False),
         feature_dim=result.attrs.get("feature_dim"),
     )

@@ -55,5 +55,6 @@ class Model:
     resumed: bool = False
     preview: Preview | None = None
     exemplars: Array | None = None  # the positions of each cluster's nearest rows, and -1 where there are no more
+    stream_weights: Array | None = None  # of the clusters in all batches, if the other figures are the last one's
     sparse: bool = False  # whether the rows were
     feature_dim: str | None = None  # of the xarray object that they came from

@@ -55,7 +55,10 @@ def test_sparse_rows_stay_sparse(options):
         model.partial_fit(X[at : at + 500])
     model.save("run")
     assert Path("run/stream.npz").stat().st_size < 3e7
-    assert "<i>x90" in Path("run/report.html").read_text(encoding="utf-8")
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert "<i>x900" in page
+    assert "<i>x300" in page  # though the last batch has none of that topic
+    assert "nearly everything" not in page
     model = load("run").partial_fit(X[:10])
     assert model._stream.summary.whole.rows.nnz <= 6 * 3000
     assert -model.score(X) < 1.02 * MultiSwapKMeans(4, random_state=0, **options).fit(X).inertia_
