@@ -45,7 +45,7 @@ def _size(settings: Settings, batch: Source) -> int:
     k = settings.ks[-1]
     if isinstance(settings.sample_size, int):
         return max(settings.sample_size, 4 * k, 64)  # it is random, and must not fall below k
-    wanted = _ROWS_PER_CLUSTER[settings.effort] * max(k, _FEWEST_CLUSTERS) * (_MORE_IF_SPARSE if batch.sparse else 1)
+    wanted = _ROWS_PER_CLUSTER[settings.effort] * max(k * (_MORE_IF_SPARSE if batch.sparse else 1), _FEWEST_CLUSTERS)
     values = 2 * batch.row_entries if batch.row_entries else batch.n_features
     return min(wanted, max(_MOST_VALUES // values, _FEWEST_PER_CLUSTER * k))
 
