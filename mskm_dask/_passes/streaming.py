@@ -1,6 +1,7 @@
 """Runs of blocks that one task reads in turn. A scheduler spends milliseconds on a task, so there must be few."""
 
 import collections
+import contextlib
 import itertools
 import pickle
 import time
@@ -50,16 +51,24 @@ class _Run:
         return pickle.loads(self._trees) if isinstance(self._trees, bytes) else self._trees
 
 
+def _asleep() -> float:
+    """A clock that runs while this thread neither computes nor, where the system tells, queues for a core."""
+    queued = 0.0
+    with contextlib.suppress(OSError), open("/proc/thread-self/schedstat", "rb") as times:
+        queued = int(times.read().split()[1]) / 1e9
+    return time.perf_counter() - time.thread_time() - queued
+
+
 def _read(stream: str, run: _Run | list[_Tree], ahead: int, keys: list[Any], *values: Any) -> Iterator[Chunk]:
     """Once a read has had to wait, the next blocks are read while this one is computed on."""
     constants, trees = dict(zip(keys, values, strict=True)), iter(run if isinstance(run, list) else run.trees())
     while not (ahead and stream in _slow):
         if (tree := next(trees, None)) is None:
             return
-        began, busy = time.perf_counter(), time.thread_time()
+        began, slept = time.perf_counter(), _asleep()
         ready = [tree(constants)]
         seconds = time.perf_counter() - began
-        if seconds - (time.thread_time() - busy) > max(_WAIT_SECONDS, _WAIT_SHARE * seconds) and stream not in _slow:
+        if ahead and seconds > _WAIT_SECONDS and _asleep() - slept > max(_WAIT_SECONDS, _WAIT_SHARE * seconds):
             _slow.append(stream)
         yield ready.pop()
     state = dict(vars(thread_state))  # so that an input's own tasks still find their worker
