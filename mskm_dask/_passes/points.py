@@ -68,7 +68,8 @@ def _streamed_runs(n_chunks: int, threads: int, longest: int, *, large_results: 
 def _reduce_group(
     on_chunk: OnChunk[Any], lens: Lens, merge: Collapse, first: int, chunks: Iterable[Chunk]
 ) -> list[Node]:
-    return merge(Node(i, 1, on_chunk(chunk, lens)) for i, chunk in enumerate(chunks, first))
+    results = map(functools.partial(_through, on_chunk, lens), chunks)  # frees a chunk before the next is read
+    return merge(Node(i, 1, result) for i, result in enumerate(results, first))
 
 
 def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:
