@@ -74,9 +74,10 @@ def test_an_asynchronous_client():
 def test_a_pickle_holds_the_model_and_no_rows(kind):
     model = fit(kind(X))
     pickled = pickle.dumps(model)
-    assert len(pickled) < 10_000 + len(X) * (4 if kind is np.asarray else 1)
+    assert len(pickled) < 10_000 + len(X) * (8 + (4 if kind is np.asarray else 1))  # a distance and a label
     for twin in (copy.copy(model), copy.deepcopy(model), pickle.loads(pickled)):
         np.testing.assert_array_equal(twin.labels_, model.labels_)
+        np.testing.assert_array_equal(twin.distances_, model.distances_)
         np.testing.assert_array_equal(twin.predict(X), model.labels_)
 
 

@@ -24,7 +24,13 @@ def model():
 
 def everything(folder):
     loaded = load(folder)
-    arrays = (loaded.cluster_centers_, loaded.labels_, loaded._row_names.ids, loaded._model.cluster_costs)
+    arrays = (
+        loaded.cluster_centers_,
+        loaded.labels_,
+        loaded.distances_,
+        loaded._row_names.ids,
+        loaded._model.cluster_costs,
+    )
     return [np.asarray(array).tolist() for array in arrays], loaded.inertia_, loaded.get_params()
 
 
@@ -41,7 +47,7 @@ def flipped(file, rng):
 def test_a_flipped_bit_in_a_run_is_an_error(model):
     rng, root = np.random.default_rng(0), Path("run/result.zarr")
     chunks = [path for path in root.glob("*/c/**/*") if path.is_file()]
-    assert len(chunks) == 13
+    assert len(chunks) == 16
     for file in [*chunks, root / "zarr.json", root / "labels/zarr.json", *[Path("run/summary.json")] * 20]:
         with flipped(file, rng), pytest.raises(ValueError, match=r"checksum|not a run folder|format version"):
             everything("run")
