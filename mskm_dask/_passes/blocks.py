@@ -27,6 +27,7 @@ MIB = 2**20
 _FEW = 8  # blocks that even small data is cut into, to use the cores
 _ROW_STATE = 16  # bytes of labels and distances that a task holds for a row
 _COPIES = 3  # of a read in flight: compressed, decoded, converted
+_SPARSE_GROWTH = 3  # of sparse rows in a task, which widens their values and sums them by cluster
 _LARGEST_READ = 128 * MIB
 
 Span = tuple[int, int]
@@ -122,7 +123,7 @@ class Blocks:
         self.graph: dict[Any, Any] = {}
         self.spans: list[Span] = []
         self.tasks: list[Task] = []
-        row_bytes = source.row_bytes(source.dtype)
+        row_bytes = source.row_bytes(source.dtype) * (_SPARSE_GROWTH if source.sparse else 1)
         rows = block_rows(source.n_rows, row_bytes)
         reads = _read_spans(source.rows, rows, row_bytes)
         self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)

@@ -214,7 +214,7 @@ def test_hashed_libsvm_keeps_its_indices():
     Path("new.svm").write_text("1 7:2\n")
     model = fit(open_data("x.svm", weight_column="label"))
     assert model.cluster_centers_[int(model.labels_[0]), [5, 300_000]].tolist() == [1, 2]
-    assert model.transform("new.svm").compute().argmin(axis=1).tolist() == [int(model.labels_[2])]
+    assert model.predict("new.svm").compute().tolist() == [int(model.labels_[2])]
 
 
 def test_sparse_arff():
