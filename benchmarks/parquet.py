@@ -66,7 +66,10 @@ def main():
         seconds[name] = np.median(runs[1:], axis=0)
     lines = [(name, *(f"{value:.2f}" for value in row)) for name, row in seconds.items()]
     print(markdown(("Seconds", "`read_table`", "`iter_batches`", "Our pass"), lines))
-    print(targets([(f"Ours / pyarrow's best: {name}", s[2] / min(s[:2]), "≤", 1.3) for name, s in seconds.items()]))
+    peers = enumerate(("`read_table`", "`iter_batches`"))
+    print(
+        targets([(f"Ours / {peer}: {name}", s[2] / s[i], "≤", 1.3) for i, peer in peers for name, s in seconds.items()])
+    )
 
 
 if __name__ == "__main__":
