@@ -94,14 +94,14 @@ def dry_run(config: Config, flags: Flags) -> None:
             source, sum(k for k, _ in settings.starts), source.result_dtype if settings.scaling == "none" else float
         )
     plan, k = Plan.of(settings, source), settings.ks[-1]
-    sample = max(plan.rows(k)) * plan.sample_row_bytes * plan.samples
     sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
-    fate = "read once and kept" if points.nbytes <= budget else "streamed on every pass"
+    fate = "read once and kept" if points.nbytes + plan.center_bytes <= budget else "streamed on every pass"
     say(f"Plan: {' → '.join(['ingest', *plan.stage_names, 'write'])}")
     say(f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {sizes} rows")
     say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
     say(f"Memory: {format_bytes(points.nbytes)} of data and a budget of {format_bytes(budget)}, so it is {fate}.")
-    say(f"        A thread takes about {format_bytes(blocks.working_bytes)}, and the sample {format_bytes(sample)}.")
+    thread, sample = format_bytes(blocks.working_bytes), format_bytes(plan.sample_bytes)
+    say(f"        A thread takes about {thread}, and the sample {sample}.")
     if config.compute.is_cluster:
         say("        On a cluster, the budget comes from the workers instead.")
     say(f"Output: {_output(config, flags, stand_in)} (dry run: nothing was written)")

@@ -1,19 +1,18 @@
 """Lloyd's algorithm."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._passes.assignment import Clusters, assign_each
+from mskm_dask._passes.assignment import Clusters, assign, assign_each
 from mskm_dask._passes.draws import farthest
 from mskm_dask._passes.points import Points
-from mskm_dask._passes.sparse import few_rows
+from mskm_dask._passes.sparse import BLOCK_VALUES, few_rows
 from mskm_dask._types import Array
 
-_SETTLED = 1e-24  # a relative gain that only rounding in the sums can explain
 _MUCH = 0.1  # of the cost
 _HOPE = 10  # a run may yet gain this many times its last gain
 
@@ -25,6 +24,7 @@ class Rule:
     """How far to step, and when to stop."""
 
     max_iter: int
+    settled: float = 1e-24  # end without a move if it promises no more of the cost; by default, only rounding
     min_shift: float = 0.0  # stop after a step whose squared moves sum to no more: scikit-learn's `tol`
     min_gain: float = 0.0  # stop after a step that lowers the cost by less than this share
     min_promise: float = 0.0  # stop before a later step if the moves alone, with no row changing sides, gain less
@@ -41,15 +41,17 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         track.record(track.centers, clusters.cost)
     for _ in track.steps(rule.max_iter):
         centers, before = track.centers, clusters
-        if in_place := rule.in_place and before.weights.all():
+        filled = np.count_nonzero(before.weights) == len(centers)
+        if in_place := rule.in_place and filled:
             moved = means = centers
             shifts = np.concatenate([_squares(centers[at], some) for at, some in _filled(points, centers, before)])
         else:
-            moved = means = _means(points, centers, before)
+            moved = means = (_all_means if filled else _refilled)(points, centers, before)
             shifts = _squares(centers, means)
-        promised = (before.weights @ shifts if before.weights.all() else math.inf) if shifts.any() else 0.0
+        shift = float(shifts.sum())
+        promised = (float(before.weights @ shifts) if filled else math.inf) if shift else 0.0
         promised *= points.scaling.cost_per_square
-        if promised <= _SETTLED * before.cost:
+        if promised <= rule.settled * before.cost:
             track.record(centers, before.cost, last=True)
             break
         if len(track.history) > 1 and promised < rule.min_promise * before.cost:
@@ -67,15 +69,16 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         gain = before.cost - clusters.cost
         slow = rule.min_gain > 0 and gain < rule.min_gain * before.cost
         hopeless = len(track.history) > 1 and clusters.cost - _HOPE * gain > rule.rival
-        done = (shifts.sum() <= rule.min_shift or slow or hopeless) and clusters.weights.all()
+        done = (shift <= rule.min_shift or slow or hopeless) and clusters.weights.all()
         track.record(moved, clusters.cost, last=bool(done))
     return clusters
 
 
 def _squares(centers: Array, others: Array) -> Array:
     """From each centre to its own of the others."""
-    spans = few_rows(*centers.shape)
-    return np.concatenate([np.square(others[at] - centers[at], dtype=np.float64).sum(axis=1) for at in spans])
+    if centers.size <= BLOCK_VALUES or len(centers) == 1:
+        return np.asarray(np.square(others - centers, dtype=np.float64).sum(axis=1))
+    return np.concatenate([_squares(centers[at], others[at]) for at in few_rows(*centers.shape)])
 
 
 def _filled(points: Points, centers: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
@@ -84,13 +87,18 @@ def _filled(points: Points, centers: Array, clusters: Clusters) -> Iterator[tupl
         yield at, points.scaling.project(clusters.means(centers, at)).astype(centers.dtype, copy=False)
 
 
-def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
+def _all_means(points: Points, centers: Array, clusters: Clusters) -> Array:
+    if centers.size <= BLOCK_VALUES:
+        return points.scaling.project(clusters.means(centers, slice(None))).astype(centers.dtype, copy=False)
     means = np.empty_like(centers)
-    if clusters.weights.all():
-        for at, some in _filled(points, centers, clusters):
-            means[at] = some
-        return means
-    # As in scikit-learn, each empty cluster takes one of the rows that are farthest from their centres.
+    for at, some in _filled(points, centers, clusters):
+        means[at] = some
+    return means
+
+
+def _refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
+    """The means if some clusters are empty. As in scikit-learn, each takes one of the rows farthest from a centre."""
+    means = np.empty_like(centers)
     weights, empty, moves = clusters.weights.copy(), np.flatnonzero(clusters.weights == 0), []
     far = farthest(points, centers, len(empty))
 
@@ -114,14 +122,15 @@ def _means(points: Points, centers: Array, clusters: Clusters) -> Array:
     return means
 
 
-def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], *, labelled: bool = False) -> list[Clusters]:
-    """Advance every track to its end, with one pass for each round of iterations."""
+def lloyd_together(
+    points: Points, tracks: list[Track], rules: list[Rule], labelled_from: float = math.inf
+) -> list[Clusters]:
+    """Advance every track to its end, with one pass for each round of iterations. Later passes may bring labels."""
     runs = [_iterate(points, track, rule) for track, rule in zip(tracks, rules, strict=True)]
-    waiting, results = {i: next(run) for i, run in enumerate(runs)}, {}
+    waiting, results, passes = {i: next(run) for i, run in enumerate(runs)}, {}, 0
     while waiting:
-        for i, clusters in zip(
-            list(waiting), assign_each(points, list(waiting.values()), labelled=labelled), strict=True
-        ):
+        found, passes = assign_each(points, list(waiting.values()), labelled=passes >= labelled_from), passes + 1
+        for i, clusters in zip(list(waiting), found, strict=True):
             try:
                 waiting[i] = runs[i].send(clusters)
             except StopIteration as stop:
@@ -130,5 +139,13 @@ def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], *, la
     return [results[i] for i in range(len(runs))]
 
 
-def lloyd(points: Points, track: Track, rule: Rule) -> Clusters:
-    return lloyd_together(points, [track], [rule])[0]
+def lloyd(points: Points, track: Track, rule: Rule, one_pass: Callable[[Array], Clusters] | None = None) -> Clusters:
+    run = _iterate(points, track, rule)
+    centers = next(run)
+    while True:
+        clusters = one_pass(centers) if one_pass else assign(points, centers)
+        try:
+            centers = run.send(clusters)
+        except StopIteration as stop:
+            result: Clusters = stop.value
+            return result

@@ -48,13 +48,14 @@ class Search:
             multiswap.check_exhaustive(k, self.p(k))
 
     def run(self, points: Points, track: Track, key: int, level: lookahead.Level) -> None:
+        if self.method == "lookahead":
+            lookahead.lookahead(points, track, level, self.swap_size, self.n_steps, key)
+            return
         k = len(track.centers)
         if not track.history:
             track.record(track.centers, check.finite_cost(assign(points, track.centers).cost))
         n_steps = _PAPER_STEPS if self.n_steps is None else self.n_steps
-        if self.method == "lookahead":
-            lookahead.lookahead(points, track, level, self.swap_size, self.n_steps, key)
-        elif self.method == "approx-centers":
+        if self.method == "approx-centers":
             approx_centers(points, track, self.p(k), n_steps, self.epsilon, self.max_candidates, key)
         else:
             remove = multiswap.remove_greedily if self.method == "greedy" else multiswap.remove_best

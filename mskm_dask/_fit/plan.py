@@ -12,12 +12,14 @@ from mskm_dask._types.source import Source
 
 # Fixed, and not a share of the memory limit, so that a laptop and a cluster draw the same sample.
 _SAMPLE_BYTES = 64 * 2**20
-_CHEAP_WORK = 5e8  # steps × rows × k × d that take a fraction of a second
+_CHEAP_WORK = {"low": 0, "normal": 7e7, "high": 1e9}  # steps × rows × k × d that take a fraction of a second
+_FEW_ROWS = 12_000  # of which a sample takes longer to draw than it saves
 _CHEAP_PASSES = 3e10  # the same, for screened passes
 _MANY, _MUCH_WORK = 128, 8192  # centres, and those times the work for each, from which the search goes in bulk
 _HELD_ROWS, _FEWEST_PER_CLUSTER = 2**21, 50  # a held sample stops growing with k at the first, until the second binds
 _ROUGH_SPARSE = 16  # centres that rate sparse rows for the sample; they are dense, and so dear
 _SPARSE_ITERATIONS = {"low": 1, "normal": 2, "high": 6}  # on all rows, after a sample that suffices
+_CENTER_COPIES = 20  # in float32, at the peak of a search in bulk
 _PEAK_VALUES = 1.5e6  # centres × features, beyond which a search in bulk adds fewer centres
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
 _GAIN_OVER_PROMISE = 3  # about, for a Lloyd step with momentum
@@ -76,6 +78,12 @@ class Plan:
     @property
     def sample_bytes(self) -> int:
         return max(self.rows(self.settings.ks[-1])) * self.sample_row_bytes * self.samples
+
+    @property
+    def center_bytes(self) -> int:
+        """What a search in bulk takes beside the rows."""
+        k = self.settings.ks[-1]
+        return _CENTER_COPIES * 4 * k * self.n_features * self.in_bulk(k)
 
     def wanted_rows(self, level: Level, k: int) -> int:
         """Telling two solutions apart takes many rows even if k is small."""
@@ -144,9 +152,9 @@ class Plan:
             rule = dataclasses.replace(rule, max_iter=min(settings.max_iter, _LAST_ITERATIONS[effort]))
         # Look-ahead has left little to gain, and a pass may be a read of all the data.
         rule = dataclasses.replace(rule, min_gain=settings.tol)
-        if self.gathers and not self.by_labels:
-            return rule
         min_promise = 0 if effort == "high" else settings.tol / _GAIN_OVER_PROMISE
+        if self.gathers and not self.by_labels:  # the last level was Lloyd on these very rows
+            return dataclasses.replace(rule, settled=max(rule.settled, min_promise))
         if self.by_labels:  # momentum would take two more copies of the centres
             return dataclasses.replace(rule, min_promise=min_promise, in_place=len(settings.starts) == 1)
         return dataclasses.replace(rule, min_promise=min_promise, momentum=MOMENTUM)
@@ -166,16 +174,23 @@ class Plan:
             return [self.n_rows] * len(self.levels)
         most = max(_SAMPLE_BYTES // self.sample_row_bytes, (32 if self.by_labels else 8) * k)
         sizes = [min(self.wanted_rows(level, k), most) for level in self.levels]
-        sizes = [size if 2 * size < self.n_rows else self.n_rows for size in sizes]
+        whole = self.n_rows <= min(_FEW_ROWS, most) and self.settings.effort != "low"
+        sizes = [size if 2 * size < self.n_rows and not whole else self.n_rows for size in sizes]
         if isinstance(first := self.settings.sample_size, int):
             return [min(max(first, size), self.n_rows) for size in (first, *sizes[1:])]
         return sizes
 
     def level(self, index: int, k: int) -> Level:
-        """A level with its steps cut to what the data's size makes worthwhile."""
-        level, rows = self.levels[index], self.rows(k)[index]
-        affordable = (level.sweeps * self.n_rows + _CHEAP_WORK / (k * self.n_features)) / rows
-        return dataclasses.replace(level, max_steps=int(min(level.max_steps, max(2, affordable))))
+        """A level with its steps cut to what the data's size makes worthwhile. More centres have more to gain."""
+        level, rows, effort = self.levels[index], self.rows(k)[index], self.settings.effort
+        affordable = (level.sweeps * self.n_rows + _CHEAP_WORK[effort] / (k * (self.n_features + 4))) / rows
+        patience = level.patience + min(k // 48, 2) - (self.n_rows <= _FEW_ROWS)
+        steps = int(min(level.max_steps, max(1, affordable)))
+        return dataclasses.replace(level, max_steps=steps, patience=max(1, patience))
+
+    def repeats(self, index: int, k: int) -> bool:
+        """Whether a level would only go over the rows of the one before it."""
+        return index > 0 and self.settings.effort == "normal" and len(set(self.rows(k)[index - 1 : index + 1])) == 1
 
     @property
     def sample_sizes(self) -> list[int]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mskm_dask import _checks as check
 from mskm_dask._algorithms import bulk, seeding, sparse_search
-from mskm_dask._algorithms.lloyd import lloyd_together
+from mskm_dask._algorithms.lloyd import Rule, lloyd_together
 from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.sample import Sample
 from mskm_dask._algorithms.track import Track
@@ -76,12 +76,14 @@ class Fit:
         self.data = SourcePoints(source, omit=settings.omit, scaling=scaling or unscaled)
         self.shared: list[Stage] = []
         self._by_row: dict[int, ByRow] = {}  # by k, where a pass has brought them
-        size = Plan.of(settings, source).pilot_rows
+        plan = Plan.of(settings, source)
+        size = plan.pilot_rows
         with self._stage("scale", self.shared):
             if self.data.scaling.metric != settings.metric:  # only the scaling tells which rows have no direction
                 scaling = scan(self.data).scaling(settings.scaling, settings.metric)
                 self.data = SourcePoints(source, omit=settings.omit, scaling=scaling)
                 self.data.passes = 1
+            self.data.reserved = plan.center_bytes
             self.data.keep_if_it_fits()
             key = subkey(settings.seed, "pilot")
             found = scan(self.data, fingerprint=fingerprint, key=key, sample_size=size + 1, brief=True)
@@ -194,6 +196,7 @@ class Fit:
             else:
                 self._search(points, start, self._follow(start.track, name), subkey(start.key, name), level)
             stage.history, stage.on_sample = start.track.history, points is not self.samples.all_rows
+        start.track.on_step = None  # a cycle, which would hold the search's state until the next collection
         start.stages[name], start.track = stage, Track(start.track.centers)
         self.state.save(now=True)
 
@@ -218,6 +221,9 @@ class Fit:
             work = sparse_search.EFFORTS[self.settings.effort]
             sparse_search.search(points, track, work, search.swap_size, search.n_steps, key)
             return
+        if self.plan.repeats(level, k):
+            track.record(track.centers, list(start.stages.values())[-1].history[-1])
+            return
         if not self.plan.in_bulk(k):
             search = dataclasses.replace(search, n_steps=None) if level else search
             search.run(points, track, key, self.plan.level(level, k))
@@ -232,15 +238,24 @@ class Fit:
         for track in tracks if self.scaling.kind == "none" else ():  # the cost must be that of the returned centres
             track.centers = track.centers.astype(self._center_dtype, copy=False)
         rules = [self.plan.lloyd_rule(start.k, self.narrowing.mean_variance()) for start in starts]
-        labelled = self.data.n_rows <= _KEPT_LABELS and self.plan.in_bulk(self.settings.ks[-1])
-        labelled |= self.data.sparse and self.data.source.in_memory
         with self._stage("lloyd", []) as stage:
-            results = lloyd_together(self.samples.all_rows, tracks, rules, labelled=labelled)
+            results = lloyd_together(self.samples.all_rows, tracks, rules, self._labelled_from(rules))
             stage.history = min(tracks, key=lambda track: track.cost).history
         self.state.save(now=True)
         for start, track in zip(starts, tracks, strict=True):
             start.stages["lloyd"] = dataclasses.replace(stage, cost=track.cost, history=track.history)
         return results
+
+    def _labelled_from(self, rules: list[Rule]) -> float:
+        """The first of Lloyd's passes to bring labels. That saves a pass if it is likely to be the last."""
+        plan, in_memory = self.plan, self.data.source.in_memory
+        if self.data.sparse and in_memory:
+            return 0
+        if plan.in_bulk(self.settings.ks[-1]):
+            return 0 if self.data.n_rows <= _KEPT_LABELS else math.inf
+        if len(rules) > 1 or self.settings.method != "lookahead":
+            return math.inf
+        return 0 if plan.gathers else rules[0].max_iter if in_memory else math.inf
 
     def _model(self, start: Start, clusters: Clusters) -> Model:
         source, track = self.source, start.track

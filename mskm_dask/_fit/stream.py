@@ -17,7 +17,7 @@ from mskm_dask._passes import assignment
 from mskm_dask._passes.chunk import Cleaner
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints, itself
-from mskm_dask._passes.scan import _LARGEST, ColumnStats, Scan, _merge_columns, column_stats, scan
+from mskm_dask._passes.scan import LARGEST, ColumnStats, Scan, column_stats, merge_columns, scan
 from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.scaling import Scaling
@@ -114,7 +114,7 @@ class Stream:
             chunks = SourcePoints(batch, omit=settings.omit, scaling=scaling).collect("gather", itself)
             parts = [Weighted(chunk.rows.copy(), chunk.mass().copy()) for chunk in chunks]
         columns = column_stats(Points.on_driver(chunks, scaling))
-        if (extent := np.maximum(-columns.low, columns.high)).max() > _LARGEST:
+        if (extent := np.maximum(-columns.low, columns.high)).max() > LARGEST:
             raise InputError(
                 f"{batch.name}: column {extent.argmax()} reaches {extent.max():.3g}; its squares overflow."
             )
@@ -134,7 +134,7 @@ class Stream:
     def _with_columns(self, new: ColumnStats) -> "Stream":
         if self.settled or not new.weight:
             return self
-        columns: Any = _merge_columns(self.columns, new) if self.columns else new
+        columns: Any = merge_columns(self.columns, new) if self.columns else new
         scaling = Scan._make([0, columns, columns, 0, None]).scaling(self.scaling.kind, self.scaling.metric)
         return dataclasses.replace(self, columns=columns, scaling=scaling)
 

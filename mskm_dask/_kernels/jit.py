@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import tempfile
@@ -41,6 +42,11 @@ def _cache_folder() -> Path | None:
     return None
 
 
+@functools.cache
+def say_compiling() -> None:
+    logging.getLogger("mskm_dask").warning("Compiling kernels for this CPU. That happens once, and takes some seconds.")
+
+
 class _FilesByKey(IndexDataCacheFile):  # type: ignore[misc]
     """Each entry is a file named after its key, and appears by a rename.
 
@@ -59,6 +65,7 @@ class _FilesByKey(IndexDataCacheFile):  # type: ignore[misc]
     def load(self, key: Any) -> Any:
         with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
             return self._load_data(self._name(key))
+        say_compiling()
 
 
 def kernel(function: F) -> F:

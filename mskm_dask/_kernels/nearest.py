@@ -47,11 +47,11 @@ WEIGHT, COST = -2, -1  # columns of the totals, after the padded sums
 
 
 @inline
-def _centred_octet(rows: Array, frame: Array, i: int, j: int) -> Any:
+def centred_octet(rows: Array, frame: Array, i: Any, j: int) -> Any:
     return mul(sub(raw_octet(rows, i, j), load8(frame, j)), load8(frame, frame.shape[1] + j))
 
 
-_fill_centred = tile_filler(_centred_octet, TILE32)
+_fill_centred = tile_filler(centred_octet, TILE32)
 
 
 @inline
@@ -153,11 +153,31 @@ def _resolve_doubts(
 
 
 @inline
-def _add_octet(x: Any, line: int, j: int, weight: Any, squares: Any, lines: Array, width: int) -> Any:
+def add_octet(x: Any, line: int, j: int, weight: Any, squares: Any, lines: Array, width: int) -> Any:
     """Add eight weighted differences from a centre to its sums, and their squares to `squares`."""
     difference = sub(x, load8(lines, line + j))
     store(lines, line + width + j, fma(difference, weight, load8(lines, line + width + j)))
     return fma(difference, difference, squares)
+
+
+@inline
+def begin_lines(centers: Array, lines: Array) -> None:
+    """A centre's line has itself, its sums, an octet of costs and its weight, and starts on a cache line."""
+    k, width = centers.shape
+    for c in range(k):
+        for j in range(2 * width + 16):
+            lines[c * (2 * width + 16) + j] = centers[c, j] if j < width else 0.0
+
+
+@inline
+def add_lines(lines: Array, totals: Array) -> None:
+    width = totals.shape[1] - 2
+    for c in range(len(totals)):
+        line = c * (2 * width + 16) + width
+        for j in range(width):
+            totals[c, j] += lines[line + j]
+        totals[c, COST] += total(load8(lines, line + width))
+        totals[c, WEIGHT] += lines[line + width + 8]
 
 
 @inline
@@ -175,11 +195,11 @@ def _add_rows(
         while j < last:
             prefetch(rows, at + TILE32 * d + j)  # the next tile: the hardware does not foresee its strided loads
             x = mul(sub(widen(load8(rows, at + j)), load8(affine, j)), load8(affine, width + j))
-            squares = _add_octet(x, line, j, weight, squares, lines, width)
+            squares = add_octet(x, line, j, weight, squares, lines, width)
             j = opaque(j + 8)
         prefetch(rows, at + TILE32 * d + last)
         x = mul(sub(widen(load8_part(rows, at + last, d - last)), offset), factor)
-        squares = _add_octet(x, line, last, weight, squares, lines, width)
+        squares = add_octet(x, line, last, weight, squares, lines, width)
         line += 2 * width
         if len(distances):
             distances[np.uint64(first + r)] = total(squares)
@@ -205,11 +225,8 @@ def assign(
     tile, guesses = scratch(width * TILE32, np.float32), scratch(TILE32, np.float32)
     spare = tile_scratch(centers)
     nearest, mass = np.empty(TILE32, np.int32), np.ones(TILE32)
-    stride = 2 * width + 16  # a centre's line: itself, its sums, an octet of costs and its weight
-    lines = scratch(k * stride, np.float64)
-    for c in range(k):
-        for j in range(stride):
-            lines[c * stride + j] = centers[c, j] if j < width else 0.0
+    lines = scratch(k * (2 * width + 16), np.float64)
+    begin_lines(centers, lines)
     for j in range(d):
         frame[0, j] = _middle(rows, j)
         frame[1, j] = affine[1, j]
@@ -223,9 +240,9 @@ def assign(
             mass[r] = weights[np.uint64(first + r)]
         for r in range(count if len(labels) else 0):
             labels[np.uint64(first + r)] = nearest[r]
-        _add_rows(rows, affine, first, count, nearest, mass, lines, (totals, distances))
-    for c in range(len(totals)):
-        for j in range(width):
-            totals[c, j] += lines[c * stride + width + j]
-        totals[c, COST] += total(load8(lines, c * stride + 2 * width))
-        totals[c, WEIGHT] += lines[c * stride + 2 * width + 8]
+        if len(totals) or len(distances):
+            _add_rows(rows, affine, first, count, nearest, mass, lines, (totals, distances))
+        else:
+            for at in range(0, TILE32 * d, 64 // rows.itemsize):
+                prefetch(rows, (first + TILE32) * d + at)
+    add_lines(lines, totals)

@@ -37,11 +37,13 @@ def padded(matrix: Array) -> Array:
     return result
 
 
-@numba.njit  # type: ignore[untyped-decorator]
-def scratch(size: int, dtype: Any) -> Array:
+def aligned(size: int, dtype: Any) -> Array:
     """Room for at least `size` elements, starting on a cache line."""
     buffer: Array = np.empty(size + 16, dtype)
     return buffer[np.int64(-np.int64(buffer.ctypes.data) & 63) // buffer.itemsize :]
+
+
+scratch = numba.njit(aligned)  # the same, inside a kernel
 
 
 @numba.njit  # type: ignore[untyped-decorator]
@@ -89,7 +91,7 @@ def add_square(x: Any, y: Any, squares: Any) -> Any:
 
 
 @inline
-def row_distance(rows: Array, affine: Array, i: int, centers: Array, c: int) -> Any:
+def row_distance(rows: Array, affine: Array, i: Any, centers: Array, c: Any) -> Any:
     """The squared distance from one row to one centre."""
     width = centers.shape[1]
     squares = like(load8(affine, 0), 0)

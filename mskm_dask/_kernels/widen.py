@@ -1,7 +1,6 @@
 """Rows of any stored type as floats, a few at a time, so that the other kernels are compiled for floats alone."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,15 +8,14 @@ from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.simd import fma, like, load8, load8_part, mul, narrow_to, store, sub, total, widen
 from mskm_dask._kernels.tiles import scratch
 from mskm_dask._types import Array
-from mskm_dask._types.source import BFLOAT16
+from mskm_dask._types.source import is_bfloat16
 
-_BITS: dict[Any, Any] = {np.dtype(np.float16): np.uint16, BFLOAT16: np.int16}
 SPARE = 8  # elements past the last row that `mapped_rows` may write
 
 
 def as_bits(rows: Array) -> Array:
     """numba has no 16-bit floats. `simd.widen` takes uint16 for float16, and int16 for bfloat16."""
-    return rows.view(_BITS[rows.dtype]) if rows.dtype in _BITS else rows
+    return rows if rows.itemsize != 2 else rows.view(np.int16 if is_bfloat16(rows.dtype) else np.uint16)
 
 
 @kernel

@@ -158,7 +158,12 @@ def assign(points: Points, centers: Array) -> Clusters:
 
 
 def chunk_labels(centers: Array, chunk: Chunk, lens: Lens) -> Array:
-    return chunk.spread(nearest(chunk, lens, centers)[0], -1)
+    if chunk.sparse or Screen.suits(*centers.shape):
+        return chunk.spread(nearest(chunk, lens, centers)[0], -1)
+    found, centers = np.empty(len(chunk.rows), np.int32), lens.centers(centers)
+    for tile in lens.tiles(chunk):
+        _label_plainly(tile, centers, found[tile.at], _NO_DISTANCES)
+    return chunk.spread(found, -1)
 
 
 def labels(points: SourcePoints, centers: Array) -> Any:

@@ -50,7 +50,7 @@ class Held:
     def __init__(self, points: Points, on_chunk: OnChunk[Chunk], nbytes: int) -> None:
         """What `on_chunk` makes of each chunk, which takes about `nbytes` beyond what the points keep already."""
         self.scaling, self._scheduler, self._budget = points.scaling, points.scheduler, points.scheduler.budget()
-        spill = uuid.uuid4().hex if nbytes and nbytes > self._budget - points.kept_bytes else None
+        spill = uuid.uuid4().hex if nbytes and nbytes > self._budget - points.kept_bytes - points.reserved else None
         self._groups = points.mapped("sample", partial(_hold, on_chunk, spill))
         shares = self._shares(0)
         starts, sizes, weighted = np.transpose(

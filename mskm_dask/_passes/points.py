@@ -11,7 +11,6 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
-from distributed import futures_of
 
 from mskm_dask._errors import InputError
 from mskm_dask._passes import lazy
@@ -23,6 +22,7 @@ from mskm_dask._passes.reach import refuse_huge_chunks, within_reach
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._passes.sharing import shared_out
 from mskm_dask._passes.streaming import Stream
+from mskm_dask._passes.threads import side_by_side
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -118,6 +118,9 @@ def _through(on_chunk: OnChunk[T], lens: Lens, chunk: Chunk) -> T:
 class Points:
     """Weighted rows in chunks, seen through a scaling. Algorithms touch data through `reduce` alone."""
 
+    chunks: Sequence[Chunk] = ()  # all of them, if they are on the driver whatever the memory and the scheduler
+    reserved = 0  # bytes of the budget that are needed for other things than rows
+
     def __init__(self, groups: list[Group], n_rows: int, scaling: Scaling, scheduler: Scheduler) -> None:
         self._groups = groups
         self._graph: dict[Any, Any] = {}  # what the groups' tasks need
@@ -134,7 +137,9 @@ class Points:
         scheduler = Scheduler(local=True)
         runs = _kept_runs(len(chunks), sum(chunk.rows.nbytes for chunk in chunks), scheduler.threads())
         groups = [Group(run, chunks[run.start : run.stop]) for run in runs]
-        return Points(groups, sum(chunk.size for chunk in chunks), scaling, scheduler)
+        points = Points(groups, sum(chunk.size for chunk in chunks), scaling, scheduler)
+        points.chunks = chunks
+        return points
 
     @staticmethod
     def of_rows(rows: Array, weights: Array, scaling: Scaling) -> "Points":
@@ -156,8 +161,10 @@ class Points:
         fan_in, most = (2, 2) if nbytes > _LARGE_RESULT else (4, _MOST_RESULTS)
         merge = functools.partial(collapse, combine, groups[-1].indices.stop, fan_in=fan_in)
         work = functools.partial(_reduce_group, on_chunk, self.lens, merge)
-        if len(groups) == 1 and isinstance(groups[0].chunks, list) and self.scheduler.in_process:
-            nodes = work(0, groups[0].chunks)  # a scheduler would only add its overhead
+        at_hand = isinstance(groups[0].chunks, list) and self.scheduler.in_process
+        if at_hand and (len(groups) == 1 or (nbytes <= _LARGE_RESULT and len(groups) <= _MOST_RESULTS)):
+            parts = side_by_side(lambda g: work(g.indices.start, g.chunks), groups, self.scheduler.threads())
+            nodes = _merge_groups(merge, *parts)
         else:
             token = uuid.uuid4().hex
             keys: list[Any] = [(f"{name}-{token}", i) for i in range(len(groups))]
@@ -219,8 +226,6 @@ class Points:
 
 class SourcePoints(Points):
     """The user's data: streamed on every pass, until `keep_if_it_fits` holds it in memory."""
-
-    reserved = 0  # bytes of the budget that are needed for other things than rows
 
     def __init__(self, source: Source, *, omit: bool = False, scaling: Scaling | None = None) -> None:
         """A cosine scaling must be given here, since it decides which rows have no direction."""
@@ -349,7 +354,7 @@ class SourcePoints(Points):
             graph[name, i, *zeros] = Task((name, i, *zeros), functools.partial(work, digests), chunks)
         lengths = tuple(spans[run[-1]][1] - spans[run[0]][0] for run, _ in parts)
         inputs = [array for array in (self.source.rows, self.source.weights) if isinstance(array, da.Array)]
-        futures = futures_of(inputs) if self.scheduler.client else []
+        futures = client.futures_of(inputs) if (client := self.scheduler.client) else []
         graph = paced(graph, self.scheduler.threads)
         layers = HighLevelGraph({name: lazy.OnPersisted(graph, futures) if futures else graph}, {name: set()})
         return da.Array(layers, name, (lengths, *((size,) for size in columns)), meta=np.empty((0, *zeros), dtype))

@@ -20,7 +20,7 @@ from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows
 
-_LARGEST = 1e150  # squares beyond this overflow when summed
+LARGEST = 1e150  # squares beyond this overflow when summed
 
 
 class ColumnStats(NamedTuple):
@@ -115,13 +115,13 @@ def _columns(rows: Any, weights: Array) -> ColumnStats:
         return ColumnStats(weight, low, high, pivot[0, :d] + first / weight, np.maximum(second - first**2 / weight, 0))
 
 
-def _merge_columns(a: ColumnStats, b: ColumnStats) -> ColumnStats:
+def merge_columns(a: ColumnStats, b: ColumnStats) -> ColumnStats:
     """The pairwise update of Chan, Golub and LeVeque."""
     if a.weight == 0 or b.weight == 0:
         return b if a.weight == 0 else a
     if isinstance(a, BriefStats) and isinstance(b, BriefStats):
         columns = np.unique(np.append(a.columns, b.columns))
-        return BriefStats.of(columns, _merge_columns(a.on(columns), b.on(columns)))
+        return BriefStats.of(columns, merge_columns(a.on(columns), b.on(columns)))
     share, gap = b.weight / (a.weight + b.weight), b.mean - a.mean
     with np.errstate(all="ignore"):
         scatter = a.scatter + b.scatter + gap**2 * a.weight * share
@@ -130,7 +130,7 @@ def _merge_columns(a: ColumnStats, b: ColumnStats) -> ColumnStats:
 
 
 def _merge_all(parts: Sequence[ColumnStats]) -> ColumnStats:
-    return functools.reduce(_merge_columns, parts)
+    return functools.reduce(merge_columns, parts)
 
 
 def _checksum(rows: Any, positions: Array) -> int:
@@ -175,11 +175,11 @@ def scan(
     if found.weighted.weight == 0:
         raise InputError(f"{source.name}: sample_weight is zero for every row; some weight must be positive.")
     extent = np.maximum(-found.unweighted.low, found.unweighted.high)
-    if extent.max(initial=0) > _LARGEST:
+    if extent.max(initial=0) > LARGEST:
         column = getattr(found.unweighted, "columns", range(len(extent)))[extent.argmax()]
         raise InputError(
             f"{source.name}: column {column} reaches {extent.max():.3g}, and squared distances "
-            f"overflow beyond {_LARGEST:.0e}. Is that a marker for missing values?"
+            f"overflow beyond {LARGEST:.0e}. Is that a marker for missing values?"
         )
     return (found if brief else found.on(points.n_features))._replace(sample=found.sample.first(sample_size))
 

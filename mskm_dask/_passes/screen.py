@@ -6,6 +6,7 @@ import numpy as np
 
 from mskm_dask._kernels import screen as kernels
 from mskm_dask._kernels.panels import LANES, dot_error, quantise
+from mskm_dask._kernels.tiles import aligned
 from mskm_dask._passes.lens import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -27,9 +28,7 @@ def quantised(rows: Array) -> Quantised:
 
 def as_panels(values: Array) -> Array:
     """Of a multiple of 16 centres."""
-    room = np.empty(values.size + LANES, values.dtype)
-    start = -room.ctypes.data % 64 // values.itemsize  # so that no load straddles two cache lines
-    panels = room[start : start + values.size].reshape(-1, values.shape[1], LANES)
+    panels = aligned(values.size, values.dtype)[: values.size].reshape(-1, values.shape[1], LANES)
     panels[:] = values.reshape(-1, LANES, values.shape[1]).transpose(0, 2, 1)
     return panels
 

@@ -14,13 +14,13 @@ from mskm_dask._types.sparse import SparseRows
 
 _LINE_SHARE = 8  # a feature gets a line if its list would be longer than the line over this
 _FAR_OFFSET = 64  # in scaled units
-_BLOCK_VALUES = 2**17
+BLOCK_VALUES = 2**17
 _NO_SHIFTS = np.empty((2, 0))
 
 
 def few_rows(n: int, d: int) -> Iterator[slice]:
     """Spans of a wide array, small enough that their temporaries do not count."""
-    step = max(1, _BLOCK_VALUES // d)
+    step = max(1, BLOCK_VALUES // d)
     return (slice(at, min(at + step, n)) for at in range(0, n, step))
 
 

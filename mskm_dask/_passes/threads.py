@@ -1,0 +1,43 @@
+"""Threads for passes over rows in memory that take less time than Dask needs to schedule them."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1024, "mskm")  # it starts a thread only when none is idle
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
+
+
+def side_by_side(function: Callable[[S], T], items: Sequence[S], threads: int) -> list[T]:
+    """`map`, on this thread and some helpers. Whichever is free takes the next item."""
+    results: dict[int, T] = {}
+    waiting = list(enumerate(items))[::-1]
+
+    def work() -> None:
+        try:
+            while waiting:
+                try:
+                    i, item = waiting.pop()
+                except IndexError:
+                    return
+                results[i] = function(item)
+        finally:
+            waiting.clear()  # after an error, the others stop too
+
+    helpers = [_helpers().submit(work) for _ in range(min(threads, len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[i] for i in range(len(items))]
