@@ -1,5 +1,6 @@
 """Multi-swap k-means++ for data larger than memory."""
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,13 @@ def __getattr__(name: str) -> Any:
     """Import on first use: workers and `--help` need no scikit-learn."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_functions')}"), name)
+    collecting = gc.isenabled()
+    gc.disable()  # imports make many objects and little garbage; looking for it takes a sixth of their time
+    try:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_functions')}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

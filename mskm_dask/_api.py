@@ -15,7 +15,7 @@ from mskm_dask._fit.publish import Output, write_runs
 from mskm_dask._fit.room import check_room
 from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
 from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
-from mskm_dask._kernels.jit import cache_is_cold
+from mskm_dask._kernels.jit import cache_is_cold, say_compiling
 from mskm_dask._passes.assignment import assign, lazily_placed
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points, SourcePoints
@@ -98,6 +98,7 @@ __all__ = [
     "redacted",
     "row_store",
     "run_folder",
+    "say_compiling",
     "scan",
     "subkey",
     "summon_worker",

@@ -158,7 +158,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return self
 
     def predict(self, X: Any) -> Any:
-        """Each row's nearest centre."""
+        """Each row's nearest centre, or -1 if it is omitted: NumPy for data in memory, else a lazy Dask array."""
         base = self._base
         if has_no_rows(X):
             return for_no_rows(X, base, np.int32)
@@ -182,13 +182,15 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The opposite of the cost of `X`."""
+        """The opposite of the weighted cost of `X`, so that higher is better."""
         return -check.finite_cost(assignment.assign(self._points(X, sample_weight), self._model.centers).cost)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and give `labels_`."""
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and give the distance from each row to each centre."""
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
     def save(

@@ -7,13 +7,12 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from numba.core import event
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe, redacted
+from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe, redacted, say_compiling
 
 _console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -104,27 +103,16 @@ class _Messages(logging.Handler):
         say(record.getMessage())
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    said = False
-
-    def on_start(self, _: object) -> None:
-        if not self.said:
-            self.said = True
-            say("Compiling the kernels for this CPU. That happens once, and takes some seconds.")
-
-    def on_end(self, _: object) -> None: ...
-
-
 @contextlib.contextmanager
 def reporting(*, computes: bool = True) -> Iterator[Display]:
     """Show progress, and the library's log lines and warnings as plain sentences."""
-    log, handler, notice, display = logging.getLogger("mskm_dask"), _Messages(), _CompileNotice(), Display()
+    log, handler, display = logging.getLogger("mskm_dask"), _Messages(), Display()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     if computes and cache_is_cold():  # workers may do the compiling, unseen from here
-        notice.on_start(None)
+        say_compiling()
     try:
-        with warnings.catch_warnings(), event.install_listener("numba:compile", notice), display.progress:
+        with warnings.catch_warnings(), display.progress:
             warnings.showwarning = lambda message, *_, **__: warn(message)
             yield display
     finally:

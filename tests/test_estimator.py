@@ -179,3 +179,22 @@ def test_choose_k_suggests_the_true_number():
     for k, cost, score in sweep.table.iloc[1:].itertuples(index=False):
         assert cost == pytest.approx(oracle.cost(X, sweep.models[k].cluster_centers_))
         assert score == pytest.approx(silhouette_score(X, sweep.models[k].labels_))
+
+
+def test_a_long_tail_ends_near_the_exact_optimum():
+    """In one dimension, dynamic programming finds the best clusters."""
+    x = np.sort(np.random.default_rng(0).lognormal(0, 2.5, 1500))
+    sums, squares, ends = np.cumsum([0, *x]), np.cumsum([0, *x**2]), np.arange(1501)
+    sizes = ends - ends[:, None]
+    spans = np.where(sizes > 0, squares - squares[:, None] - (sums - sums[:, None]) ** 2 / np.maximum(sizes, 1), np.inf)
+    best = spans[0]
+    for _ in range(29):
+        best = (best[:, None] + spans).min(axis=0)
+    costs = [MultiSwapKMeans(30, effort="high", random_state=seed).fit(x[:, None]).inertia_ for seed in range(3)]
+    assert 1 - 1e-6 <= np.mean(costs) / best[-1] < 1.005
+
+
+def test_a_fit_in_memory_imports_no_more_than_it_needs(spawn):
+    script = "import sys, numpy, mskm_dask; mskm_dask.MultiSwapKMeans().fit(numpy.eye(9)); print(*sys.modules)"
+    loaded = set(spawn("-c", script).communicate()[0].split())
+    assert loaded & {"numba", "distributed", "zarr", "xarray", "ml_dtypes", "matplotlib"} == {"numba"}

@@ -4,26 +4,27 @@ import contextlib
 import itertools
 import logging
 import os
+import sys
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.config
 import dask.threaded
-import distributed.client
 from dask.base import get_scheduler
 from dask.core import keys_in_tasks
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, default_client, get_worker, span
-from distributed.system import MEMORY_LIMIT
 
 from mskm_dask._errors import InputError
 from mskm_dask._version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # The rest is for the interpreter, blocks in flight and the sample. Workers spill at 60% of their limit.
 _PROCESS_SHARE, _WORKER_SHARE = 0.5, 0.4
@@ -40,12 +41,17 @@ def _configured_limit() -> int | None:
     return size
 
 
-def _inside_a_task() -> bool:
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
+def _distributed() -> Any:
+    """The package if it is in use, and else None. A fit on threads need not wait for its import."""
+    module = sys.modules.get("distributed")
+    return module if hasattr(module, "get_worker") else None
+
+
+def own_worker() -> Any:
+    """The worker whose task this is, or None."""
+    with contextlib.suppress(ValueError):
+        return _distributed() and _distributed().get_worker()
+    return None
 
 
 @contextlib.contextmanager
@@ -66,7 +72,7 @@ def _needed_by(task: Any, graph: dict[Any, Any]) -> dict[Any, Any]:
     return found
 
 
-def _is_dead(client: Client | None) -> bool:
+def _is_dead(client: "Client | None") -> bool:
     loop = getattr(getattr(client, "loop", None), "asyncio_loop", None)
     return getattr(loop, "_thread_id", None) not in (None, *(thread.ident for thread in threading.enumerate()))
 
@@ -77,6 +83,8 @@ def _forget_dead_threads() -> None:
     if any(not thread.is_alive() for pool in pools for thread in getattr(pool, "_threads", ())):
         dask.threaded.default_pool, dask.threaded.pools_lock = None, threading.Lock()
         dask.threaded.pools.clear()
+    if (distributed := _distributed()) is None:
+        return
     clients, current = distributed.client._global_clients, distributed.client._current_client
     if _is_dead(current.get()):
         current.set(None)
@@ -94,12 +102,13 @@ if hasattr(os, "register_at_fork"):
 def blocking_allowed() -> AbstractContextManager[Any]:
     """A call on an asynchronous client's own event loop cannot wait for that client, so it computes on threads."""
     with contextlib.suppress(ValueError):
-        if default_client().asynchronous and dask.config.get("scheduler", None) in (None, "dask.distributed"):
+        client = _distributed() and _distributed().default_client()
+        if client and client.asynchronous and dask.config.get("scheduler", None) in (None, "dask.distributed"):
             return dask.config.set(scheduler="threads")
     return contextlib.nullcontext()
 
 
-def summon_worker(client: Client, seconds: float | None = None) -> None:
+def summon_worker(client: "Client", seconds: float | None = None) -> None:
     """Wait for a first worker with a task in the queue, since an adaptive cluster starts workers only for work."""
     call = client.submit(int, key=f"wait-for-a-worker-{uuid.uuid4().hex}")
     try:
@@ -114,12 +123,12 @@ class Scheduler:
     def __init__(self, *, local: bool = False) -> None:
         """If `local`, the work stays in this process whatever is configured."""
         with blocking_allowed():
-            configured = get_scheduler()
+            configured = get_scheduler() if _distributed() or dask.config.get("scheduler", None) else None
         self.local = local
         self.serial = configured is get_sync
         self._get: Callable[..., Any] = dask.threaded.get if local or configured is None else configured
         owner = getattr(self._get, "__self__", None)
-        self.client: Client | None = owner if isinstance(owner, Client) else None
+        self.client: Client | None = owner if _distributed() and isinstance(owner, _distributed().Client) else None
         self.in_process = self._get is dask.threaded.get
         self._last_pass: Any = None
 
@@ -134,13 +143,13 @@ class Scheduler:
 
     def run(self, graph: dict[Any, Any], keys: list[Any], task_bytes: int = 0) -> Any:
         """Compute keys, with no more threads than the memory limit has room for tasks of that size."""
-        if self.client and not _inside_a_task():  # there, only a plain `get` frees the thread while it waits
+        if self.client and not own_worker():  # there, only a plain `get` frees the thread while it waits
             return self._run_and_hold(self.client, graph, keys)
         if task_bytes and self.in_process and (room := max(2, self.budget() // task_bytes)) < self.threads():
             return self._get(graph, keys, num_workers=room)
         return self._get(graph, keys)
 
-    def _run_and_hold(self, client: Client, graph: dict[Any, Any], keys: list[Any]) -> Any:
+    def _run_and_hold(self, client: "Client", graph: dict[Any, Any], keys: list[Any]) -> Any:
         """A client sends at most every 10 ms, so a pass is released after the next is sent, and not just before."""
         with _large_on_purpose():
             self._last_pass = client.get(graph, keys, sync=False)
@@ -157,7 +166,7 @@ class Scheduler:
         places = [worker for worker, threads in self.workers().items() for _ in range(threads)] or [""]
         futures: list[Any] = []
         for (key, task), worker in zip(tasks.items(), itertools.cycle(places)):
-            if len(futures) > len(places) + 1 and not _inside_a_task():
+            if len(futures) > len(places) + 1 and not own_worker():
                 futures[-len(places) - 2].exception()  # waits; the pass itself raises any error
             with _large_on_purpose():
                 futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
@@ -171,6 +180,8 @@ class Scheduler:
 
     def budget(self, *, each: bool = False) -> int:
         """The bytes of data that may be kept in memory: in all, or in `each` process."""
+        from distributed.system import MEMORY_LIMIT
+
         limit = _configured_limit()
         if self.client is None:
             return int(_PROCESS_SHARE * (MEMORY_LIMIT if limit is None else limit))
@@ -181,7 +192,7 @@ class Scheduler:
 
     def span(self, name: str) -> AbstractContextManager[Any]:
         """Group the tasks started inside under a name, for the dashboard."""
-        return span(name) if self.client else contextlib.nullcontext()
+        return _distributed().span(name) if self.client else contextlib.nullcontext()
 
     def check_cluster(self) -> None:
         """Refuse a cluster where this release is not installed: its tasks would fail obscurely, or differ."""

@@ -9,18 +9,17 @@ from typing import Any
 
 import dask.config
 import numpy as np
-from distributed import get_worker
 
 from mskm_dask._errors import InputError
 from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.scheduler import own_worker
 from mskm_dask._types import Array
 
 
 def _folder() -> str:
-    try:
-        return str(get_worker().local_directory)
-    except ValueError:
-        return os.fspath(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    if worker := own_worker():
+        return str(worker.local_directory)
+    return os.fspath(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 class _File:

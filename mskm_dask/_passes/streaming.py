@@ -14,7 +14,6 @@ from typing import Any
 import cloudpickle
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
-from distributed.utils import thread_state  # type: ignore[attr-defined]
 
 from mskm_dask._passes.blocks import Blocks
 from mskm_dask._passes.chunk import Chunk
@@ -71,6 +70,8 @@ def _read(stream: str, run: _Run | list[_Tree], ahead: int, keys: list[Any], *va
         if ahead and seconds > _WAIT_SECONDS and _asleep() - slept > max(_WAIT_SECONDS, _WAIT_SHARE * seconds):
             _slow.append(stream)
         yield ready.pop()
+    from distributed.utils import thread_state  # type: ignore[attr-defined]
+
     state = dict(vars(thread_state))  # so that an input's own tasks still find their worker
     pool = ThreadPoolExecutor(ahead, "mskm-read", lambda: vars(thread_state).update(state))
     try:

@@ -8,13 +8,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.memory.arrays import as_numpy, choose_columns, from_array, with_known_chunks
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store.place import redacted
-from mskm_dask._store.sliceable import checked
+from mskm_dask._store.sliceable import checked, is_zarr
 from mskm_dask._types.source import Source, check_table, is_real
 
 _DEFAULTS = ReadOptions()
@@ -55,10 +54,10 @@ def _open(X: Any, options: ReadOptions) -> Source:
         from mskm_dask._read.paths import open_paths
 
         return open_paths(paths, options)
-    if isinstance(X, zarr.Group | zarr.Array):
+    if is_zarr(X) or is_zarr(X, "Group"):
         from mskm_dask._read.arrays.zarr_store import from_node
 
-        return from_node(X, redacted(str(X.store_path)) if isinstance(X, zarr.Group) else "X", options)
+        return from_node(X, redacted(str(X.store_path)) if is_zarr(X, "Group") else "X", options)
     library = _library_of(X)
     if library == "xarray":
         from mskm_dask._read.memory.cubes import from_xarray
@@ -104,7 +103,7 @@ def with_weights(source: Source, weights: Any) -> Source:
     if isinstance(weights, da.Array):
         weights = with_known_chunks(weights)
     else:
-        weights = checked(weights) if isinstance(weights, zarr.Array) else as_numpy(weights, "sample_weight")
+        weights = checked(weights) if is_zarr(weights) else as_numpy(weights, "sample_weight")
     if weights.shape == ():
         weights = np.broadcast_to(weights, source.n_rows)
     elif source.grid and weights.shape == source.grid.shape and len(weights.shape) > 1:

@@ -15,7 +15,7 @@ from mskm_dask._store.csr import PARTS, StoredCsr
 from mskm_dask._store.ids import TEXT_IDS, id_values
 from mskm_dask._store.sliceable import CheckedZarr
 from mskm_dask._types import Array
-from mskm_dask._types.source import BFLOAT16, Source, common_dtype
+from mskm_dask._types.source import Source, common_dtype, is_bfloat16
 from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked
 
@@ -29,7 +29,7 @@ def storable_rows(rows: Any) -> Any:
     """zarr has neither masks nor bfloat16, and floats hold both exactly."""
     if isinstance(rows, SparseRows):
         return rows
-    if rows.dtype == BFLOAT16 or np.ma.is_masked(rows):
+    if is_bfloat16(rows.dtype) or np.ma.is_masked(rows):
         rows = np.ma.filled(rows.astype(common_dtype([rows.dtype, np.float32])), np.nan)
     return np.asarray(rows, rows.dtype.newbyteorder("="))
 

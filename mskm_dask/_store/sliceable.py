@@ -4,19 +4,19 @@ import contextlib
 import itertools
 import os
 import pickle
+import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
-import zarr
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore
 
 from mskm_dask._errors import InputError
 from mskm_dask._store.place import redacted
-from mskm_dask._store.zarr_chunks import ChunkReader
 from mskm_dask._types import Array
+
+if TYPE_CHECKING:  # zarr is imported only once one of its arrays turns up
+    from mskm_dask._store.zarr_chunks import ChunkReader
 
 UNSEEN = (
     "{} cannot be seen from the process that needs it. On a cluster, every worker needs it at the same "
@@ -37,6 +37,8 @@ class CheckedZarr:
 
     @property
     def array(self) -> Any:
+        from zarr.storage import FsspecStore
+
         if self._pid != os.getpid() and isinstance(self._array.store, FsspecStore):  # a fork has no connections
             self._array, self._pid = pickle.loads(pickle.dumps(self._array)), os.getpid()
         return self._array
@@ -46,6 +48,8 @@ class CheckedZarr:
         self.array[index] = values
 
     def __getitem__(self, index: Any) -> Array:
+        from mskm_dask._store.zarr_chunks import ChunkReader
+
         parts = [*(index if isinstance(index, tuple) else [index]), *[slice(None)] * self.ndim][: self.ndim]
         spans = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
         plain = all(isinstance(span, range) and span.step == 1 and span for span in spans)
@@ -61,7 +65,7 @@ class CheckedZarr:
     def _name(self) -> str:
         return redacted(str(self._array.store_path))
 
-    def _read_directly(self, reader: ChunkReader, spans: list[range]) -> Array:
+    def _read_directly(self, reader: "ChunkReader", spans: list[range]) -> Array:
         blocks, shape = list(_blocks(spans, self.chunks)), tuple(map(len, spans))
         contents = reader.fetch(blocks)
         if absent := [block for block, content in zip(blocks, contents, strict=True) if content is None]:
@@ -115,6 +119,8 @@ class CheckedZarr:
             raise InputError(UNSEEN.format(f"The store {self._name}"))
 
     def _has(self, key: str) -> bool:
+        from zarr.core.sync import sync
+
         return bool(sync((self.array.store_path / key).exists()))
 
 
@@ -134,8 +140,12 @@ def _overlap(spans: list[range], block: tuple[int, ...], sizes: tuple[int, ...])
     return tuple(within), tuple(target)
 
 
+def is_zarr(value: Any, kind: str = "Array") -> bool:
+    return isinstance(value, getattr(sys.modules.get("zarr"), kind, ()))
+
+
 def checked(array: Any) -> Any:
-    return CheckedZarr(array) if isinstance(array, zarr.Array) else array
+    return CheckedZarr(array) if is_zarr(array) else array
 
 
 def as_dask(array: Any) -> da.Array:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 
 from mskm_dask._errors import InputError
@@ -17,13 +16,23 @@ EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
 ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
 NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
-BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
-_NARROW = (np.dtype(np.float16), BFLOAT16, np.dtype(np.int8), np.dtype(np.uint8))
+_NARROW = ("float16", "bfloat16", "int8", "uint8")
+
+
+def bfloat16() -> np.dtype[Any]:
+    import ml_dtypes  # only when needed: it takes most of a second
+
+    dtype: np.dtype[Any] = np.dtype(ml_dtypes.bfloat16)
+    return dtype
+
+
+def is_bfloat16(dtype: np.dtype[Any]) -> bool:
+    """NumPy gives it the kind of raw bytes."""
+    return dtype.kind == "V" and dtype.name == "bfloat16"
 
 
 def is_float(dtype: np.dtype[Any]) -> bool:
-    """NumPy gives bfloat16 the kind of raw bytes."""
-    return dtype.kind == "f" or dtype == BFLOAT16
+    return dtype.kind == "f" or is_bfloat16(dtype)
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:
@@ -33,7 +42,9 @@ def is_real(dtype: np.dtype[Any]) -> bool:
 def common_dtype(dtypes: Iterable[Any]) -> np.dtype[Any]:
     """The type that holds them all, in this machine's byte order. NumPy finds none for bfloat16 and most others."""
     kinds = set(map(np.dtype, dtypes))
-    return BFLOAT16 if kinds == {BFLOAT16} else np.result_type(*(np.float32 if k == BFLOAT16 else k for k in kinds))
+    if kinds and all(map(is_bfloat16, kinds)):
+        return bfloat16()
+    return np.result_type(*(np.float32 if is_bfloat16(kind) else kind for kind in kinds))
 
 
 def stays_sparse(entries: float, shape: Sequence[int]) -> bool:
@@ -129,7 +140,7 @@ class Source:
         """The type that rows are held in: their own if it is a narrow one, in this machine's byte order."""
         own: np.dtype[Any] = self.rows.dtype
         own = own if own.isnative else own.newbyteorder("=")
-        return own if own in _NARROW and not self.sparse else self.dtype
+        return own if own.itemsize < 4 and own.name in _NARROW and not self.sparse else self.dtype
 
     @property
     def row_names(self) -> RowNames:

@@ -10,7 +10,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._read.arrays.raw import RawArray
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._types.source import BFLOAT16
+from mskm_dask._types.source import bfloat16
 
 _HEADER_BYTES = 2**14
 
@@ -38,7 +38,7 @@ def read_header(stream: IO[bytes]) -> Header:
     )
     shape, by_column, dtype = parse(start)
     is_bfloat16 = b"'descr': '<V2'" in start.getvalue()[: start.tell()]  # plain bytes have no byte order
-    return Header(start.tell(), shape, BFLOAT16 if is_bfloat16 else dtype, by_column)
+    return Header(start.tell(), shape, bfloat16() if is_bfloat16 else dtype, by_column)
 
 
 def read(file: File, options: ReadOptions) -> RawArray:

@@ -8,10 +8,10 @@ from mskm_dask._errors import InputError
 from mskm_dask._read.arrays.raw import RawArray, choose_array
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._types.source import BFLOAT16
+from mskm_dask._types.source import bfloat16
 
 _LARGEST_HEADER = 100_000_000  # as in the format's own library
-_DTYPES = {"BF16": BFLOAT16, "BOOL": np.dtype(bool)} | {
+_DTYPES = {"BF16": bfloat16(), "BOOL": np.dtype(bool)} | {
     f"{kind.upper()}{8 * size}": np.dtype(f"<{kind}{size}")
     for kind in "fiu"
     for size in (1, 2, 4, 8)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mskm_dask._errors import InputError
 from mskm_dask._types import Array
-from mskm_dask._types.source import BFLOAT16
+from mskm_dask._types.source import bfloat16
 
 _CPU = 1
 _UNSIGNED, _BFLOAT = 1, 4  # DLPack's codes of types
@@ -70,4 +70,4 @@ def from_tensor(tensor: Any, name: str) -> Array:
         array = np.from_dlpack(export) if in_memory else np.from_dlpack(export, device="cpu")
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{name} cannot be read through DLPack: {error}. Move it to the CPU, as float32.") from error
-    return array.view(BFLOAT16) if export.is_bfloat16 else array
+    return array.view(bfloat16()) if export.is_bfloat16 else array
