@@ -3,21 +3,17 @@
 import argparse
 import contextlib
 import json
-import multiprocessing
-import os
 import statistics
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import zarr
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
-from benchmarks.common import machine, markdown, median_seconds, targets, timed
+from benchmarks.common import in_own_process, machine, markdown, median_seconds, targets, timed
 from benchmarks.contenders import OURS, faiss_default, ours, super_kmeans
 from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans
@@ -53,15 +49,6 @@ def cost_of(rows, centers, cosine=False):
     labels, parts = assigned(rows, centers), (slice(at, at + 20_000) for at in range(0, len(rows), 20_000))
     squares = sum(np.square(rows[part] - centers[labels[part]], dtype="f8").sum() for part in parts)
     return squares / len(rows) / (1 + cosine)
-
-
-def in_own_process(kernels, function, *arguments):
-    """OpenBLAS reads its choice of kernels as it loads. None leaves the choice to it."""
-    with mock.patch.dict(os.environ, OPENBLAS_CORETYPE=kernels or ""):
-        for name in ("OPENBLAS_L2_SIZE", *["OPENBLAS_CORETYPE"] * (not kernels)):
-            os.environ.pop(name, None)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments).result()
 
 
 def trial(contender):

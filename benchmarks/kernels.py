@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import dataset, machine, markdown, median_seconds, targets, timed
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd, local_search
-from mskm_dask._passes.assignment import assign
+from mskm_dask._passes.assignment import assign, labels
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.swaps import single_removals
 from mskm_dask._read.opening import open_source
@@ -53,6 +53,7 @@ def lloyd_cases():
         longer = median_seconds(partial(peer.set_params(max_iter=2 * ITERATIONS).fit, rows), 3)
         iteration[name, k, dtype] = min(theirs / ITERATIONS, (longer - theirs) / (peer.n_iter_ - ITERATIONS))
         rates = (
+            (kernel_gflops(labels, rows, centers), peak["float32"]),
             (kernel_gflops(assign, rows, centers), peak["float32"]),
             (kernel_gflops(single_removals, rows, centers), peak["float64"]),
         )
@@ -64,7 +65,7 @@ def lloyd_cases():
     )
     print(
         markdown(
-            ("Data", "k", "Type", "Ours, ms", "scikit-learn, ms", "Speed-up", "Nearest, GFLOP/s", "Exact, GFLOP/s"),
+            ("Data", "k", "Type", "Ours, ms", "scikit-learn, ms", "Speed-up", "Labels", "With sums", "Exact"),
             table,
         )
     )
@@ -99,6 +100,16 @@ def command_seconds():
         return [timed(partial(run, [*command, flag]))[0] for flag in ("--overwrite", "--overwrite", "--help")]
 
 
+def start_up():
+    """From a new interpreter to the end of a small fit, in turns with scikit-learn."""
+    script = "import numpy, {0}; {0}.{1}(8, random_state=0).fit(numpy.random.default_rng(0).random((10_000, 8)))"
+    scripts = [script.format("mskm_dask", "MultiSwapKMeans"), script.format("sklearn.cluster", "KMeans")]
+    runs = [partial(subprocess.run, [sys.executable, "-c", script], check=True) for script in scripts]
+    ours, theirs = np.median([[timed(run)[0] for run in runs] for _ in range(6)][1:], axis=0)
+    print(f"A new process and a fit on 10,000 × 8: {ours:.2f} s, and {theirs:.2f} s with scikit-learn.")
+    return ours / theirs
+
+
 def main():
     print(machine())
     speedups, iteration = lloyd_cases()
@@ -121,6 +132,7 @@ def main():
         ("Exhaustive / greedy time, p=3", search_seconds("exhaustive", 3) / search_seconds("greedy", 3), "≤", 3),
         ("rna.yaml, first time, s", first, "≤", 45),
         ("rna.yaml, compiled and ingested, s", warm, "≤", 6),
+        ("Import and a small fit / scikit-learn's", start_up(), "≤", 1.2),
         ("--help, s", help_, "≤", 0.5),
     ]
     print(targets(rows))

@@ -2,10 +2,8 @@
 
 import argparse
 import json
-import multiprocessing
 import statistics
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -13,83 +11,75 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.datasets import load_iris
 
-from benchmarks.common import dataset, exact_cost, machine, markdown, median_seconds, targets, timed
-from benchmarks.contenders import EFFORTS, OURS, PEERS
+from benchmarks.common import dataset, exact_cost, in_own_process, machine, markdown, median_seconds, targets, timed
+from benchmarks.contenders import OURS, PEERS
+from mskm_dask._kernels.simd import FEATURES
 
-CASES = {
-    f"{name} k={k}": (name, k) for name, k in (("RNA", 25), ("RNA", 100), ("KDD-BIO", 25), ("Birch1", 100), ("A3", 50))
-}
+LARGE = [("RNA", 25), ("RNA", 100), ("KDD-BIO", 15), ("KDD-BIO", 25), ("Birch1", 100), ("Pixels", 64)]
+HEAVY, SMALL = [("KDD-BIO unscaled", 25), ("Traffic", 50)], [("A3", 50), ("S1", 15)]
+CASES = {f"{name} k={k}": (name, k) for name, k in LARGE + HEAVY + SMALL}
 BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}
-SEEDS, SLOW_SECONDS = 5, 30
+SEEDS, SLOW_SECONDS = 5, 8
+BLAS = "SkylakeX" if "avx512bw" in FEATURES else None  # faiss's own OpenBLAS takes some processors for far older ones
 
 
 def measure(contender, rows, k):
-    """Runs in a process of its own, so that no other library's threads are about. None if it is not installed."""
+    """None if it is not installed."""
     warnings.simplefilter("ignore")
     fit, seconds, solutions = (OURS | PEERS)[contender], [], []
     try:
-        fit(rows[:: max(1, len(rows) // 20_000)].copy(), 8, 0)
+        fit(rows[:: max(1, len(rows) // 5000)].copy(), 8, 0)
     except ImportError:
         return None
     for seed in range(SEEDS):
         took, centers = timed(partial(fit, rows, k, seed))
         seconds, solutions = [*seconds, took], [*solutions, centers]
-        if took > SLOW_SECONDS:
+        if sum(seconds) > SLOW_SECONDS:
             break
     costs = [exact_cost(rows, centers) for centers in solutions]
     return {"cost": statistics.mean(costs), "seconds": statistics.median(seconds), "seeds": len(seconds)}
 
 
-def run_case(name, k):
+def measure_all(contender, cases):
     found = {}
-    for contender in OURS | PEERS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            found[contender] = pool.submit(measure, contender, dataset(name).astype("f4"), k).result()
-        print(name, k, contender, found[contender] or "missing", flush=True)
+    for case, (rows, k) in cases.items():
+        found[case] = measure(contender, rows, k)
+        print(case, contender, found[case] or "missing", flush=True)
     return found
+
+
+def run_cases(names):
+    cases = {case: (dataset(CASES[case][0]).astype("f4"), CASES[case][1]) for case in names}
+    found = {contender: in_own_process(BLAS, measure_all, contender, cases) for contender in OURS | PEERS}
+    return {case: {contender: found[contender][case] for contender in found} for case in names}
 
 
 def verdicts(results):
     def ratios(what, ours, peer, cases=results):
         return [results[c][f"mskm-dask {ours}"][what] / results[c][peer][what] for c in cases if results[c].get(peer)]
 
-    large = [case for case in results if len(dataset(CASES[case][0])) >= 100_000]
-    peers = {case: [found[peer] for peer in PEERS if found.get(peer)] for case, found in results.items()}
-    normal, high = ({case: found[f"mskm-dask {effort}"] for case, found in results.items()} for effort in EFFORTS[1:])
-    beaten = [
-        c for c in large for p in peers[c] if p["cost"] < normal[c]["cost"] and p["seconds"] < normal[c]["seconds"]
+    def speedups(peer, cases):
+        return [1 / ratio for ratio in ratios("seconds", "normal", peer, cases)]
+
+    large = [case for case in results if CASES[case] not in SMALL]
+    over_best = [
+        found["mskm-dask high"]["cost"] / min(found[peer]["cost"] for peer in PEERS if found.get(peer))
+        for found in results.values()
     ]
-    mean, rows = statistics.geometric_mean, []
-    for what, combine, values, sign, goal in [
+    mean = statistics.geometric_mean
+    wanted = [
         ("normal: cost / n_init=10, worst", max, ratios("cost", "normal", "scikit-learn n_init=10"), "≤", 1.003),
-        ("normal: cost / n_init=10, geometric mean", mean, ratios("cost", "normal", "scikit-learn n_init=10"), "<", 1),
-        (
-            "normal: speed-up over scikit-learn, geometric mean",
-            lambda v: 1 / mean(v),
-            ratios("seconds", "normal", "scikit-learn", large),
-            "≥",
-            4,
-        ),
-        (
-            "normal: speed-up over dask-ml, worst",
-            lambda v: 1 / max(v),
-            ratios("seconds", "normal", "dask-ml", large),
-            "≥",
-            5,
-        ),
-        ("normal: peers both faster and cheaper", max, [len(beaten)], "≤", 0),
-        (
-            "high: cost / best peer, worst",
-            max,
-            [high[c]["cost"] / min(p["cost"] for p in peers[c]) for c in results],
-            "≤",
-            1.0005,
-        ),
+        ("normal: cost / bkmeans, worst", max, ratios("cost", "normal", "bkmeans"), "≤", 1.002),
+        ("normal: speed-up over scikit-learn, geometric mean", mean, speedups("scikit-learn", large), "≥", 12),
+        ("normal: speed-up over scikit-learn, worst", min, speedups("scikit-learn", large), "≥", 6),
+        ("normal: the same, with small data", min, speedups("scikit-learn", results), "≥", 1),
+        ("normal: speed-up over dask-ml, worst", min, speedups("dask-ml", large), "≥", 5),
+        ("high: cost / best peer, worst", max, over_best, "≤", 1),
         ("high: time / bkmeans, worst", max, ratios("seconds", "high", "bkmeans", large), "≤", 0.2),
         ("low: cost / faiss, worst", max, ratios("cost", "low", "faiss"), "<", 1),
-        ("low: time / faiss, worst", max, ratios("seconds", "low", "faiss"), "≤", 2),
-    ]:
-        rows += [(what, combine(values), sign, goal)] if values else []
+        ("low: time / faiss, worst", max, ratios("seconds", "low", "faiss"), "≤", 1),
+    ]
+    rows = [(what, combine(values), sign, goal) for what, combine, values, sign, goal in wanted if values]
     fit = OURS["mskm-dask normal"]
     for name, k in (CASES[case] for case in results if CASES[case][0] in BEST_KNOWN):
         costs = [exact_cost(dataset(name), fit(dataset(name), k, seed)) for seed in range(10)]
@@ -122,9 +112,9 @@ def table(results):
 
 
 def plot(results, path):
-    figure = Figure((12, 7), layout="constrained")
+    figure = Figure((14, 9), layout="constrained")
     for place, (case, found) in enumerate(results.items(), 1):
-        panel = figure.add_subplot(2, 3, place)
+        panel = figure.add_subplot(3, 4, place)
         base = found["scikit-learn n_init=10"]["cost"]
         spots = {name: (own["seconds"], 100 * (own["cost"] / base - 1)) for name, own in found.items() if own}
         panel.plot(
@@ -138,7 +128,7 @@ def plot(results, path):
         panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set_ylim(min(-1, 1.5 * min(y for _, y in spots.values())), 1.5 * max(y for _, y in spots.values()))
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.85, 0.27))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.75, 0.17))
     figure.savefig(path, dpi=90)
 
 
@@ -149,7 +139,7 @@ def main():
         "--output", type=Path, default=Path("runs/peers"), help="for peers.md, peers.png and peers.json"
     )
     arguments = parser.parse_args()
-    results = {case: run_case(*CASES[case]) for case in arguments.cases}
+    results = run_cases(arguments.cases)
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "peers.json").write_text(json.dumps(results, indent=1))
     text = f"{machine()}\n\n{table(results)}\n{verdicts(results)}"
