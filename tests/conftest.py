@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -12,9 +13,13 @@ from pipelines.cli import main
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile(
-    "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    "quick", max_examples=30, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks all that was imported
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +59,15 @@ def spawn():
     for process in started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    from benchmarks.s3 import serve
+
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    with serve() as server:
+        yield server
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,9 @@
 import re
+import runpy
+import shlex
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mskm_dask
@@ -22,11 +26,22 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example_runs(spawn, path):
-    process = spawn(path)
-    output = process.communicate()[0]
-    assert process.returncode == 0, output
-    assert PRINTS[path.stem] in output
+def test_example_runs(capsys, monkeypatch, path):
+    monkeypatch.setattr("sys.argv", [str(path)])
+    runpy.run_path(str(path), run_name="__main__")
+    assert PRINTS[path.stem] in capsys.readouterr().out
+
+
+def test_the_tutorial_runs(mskm, capsys):
+    for kind, block in re.findall(r"(?s)```(python|sh)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8")):
+        if kind == "python":
+            exec(block, {})
+        else:
+            for line in block.splitlines():
+                mskm(*shlex.split(line)[1:])
+    assert Path("runs/wines/report.html").exists()
+    assert list(pd.read_csv("new-labels.csv")) == ["bottle", "label", "distance"]
+    assert str(pd.read_csv("new-labels.csv")["label"].to_numpy()) in capsys.readouterr().out
 
 
 def tabled_keys(page):
@@ -61,6 +76,13 @@ def test_every_public_name_is_documented():
     assert [
         name for name in [*mskm_dask.__all__, *mskm_dask.MultiSwapKMeans().get_params()] if f"`{name}" not in page
     ] == []
+
+
+def test_every_public_name_has_a_docstring():
+    model = mskm_dask.MultiSwapKMeans
+    names = [getattr(mskm_dask, name) for name in mskm_dask.__all__ if name != "__version__"]
+    names += [value for name, value in vars(model).items() if callable(value) and not name.startswith("_")]
+    assert [value for value in names if not value.__doc__] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

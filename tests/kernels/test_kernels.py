@@ -1,4 +1,4 @@
-import platform
+from functools import partial
 
 import numpy as np
 import pytest
@@ -51,30 +51,15 @@ def test_tiny_cost_does_not_cancel_to_zero():
     assert result.cost == pytest.approx(4e-8, rel=0.01)
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
-@pytest.mark.parametrize(("cpu", "features", "tile"), [("generic", "", 8), ("haswell", "+avx,+avx2,+fma", 16)])
-def test_other_vector_widths_give_the_same_answer(spawn, cpu, features, tile):
-    script = f"""
+def test_processes_share_a_cold_cache_and_say_that_they_compile(spawn, tmp_path):
+    script = """
 import numpy as np
-from mskm_dask import MultiSwapKMeans
-from mskm_dask._kernels.simd import TILE32
-from tests import oracle
-from tests.kernels import test_kernels
-assert TILE32 == {tile}
-for dtype in "f4", "f8":
-    X = oracle.blobs(333, 11).astype(dtype)
-    test_kernels.assert_exact(X, X[:7])
-np.save("centers.npy", MultiSwapKMeans(9, method="greedy", random_state=0).fit(X).cluster_centers_)
+from mskm_dask._kernels.columns import checksum
+print(checksum(np.ones((1, 1), "u4"), np.arange(1)))
 """
-    process = spawn("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
-    output = process.communicate()[0]
-    assert process.returncode == 0, output
-    here = MultiSwapKMeans(9, method="greedy", random_state=0).fit(oracle.blobs(333, 11))
-    np.testing.assert_allclose(np.load("centers.npy"), here.cluster_centers_, rtol=1e-12)
-
-
-def test_processes_share_a_cold_cache(spawn, tmp_path):
-    script = "import mskm_dask; print(mskm_dask.cost([[0.0], [3.0]], [[1.0]]))"
-    processes = [spawn("-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path / "cold")}) for _ in range(3)]
-    assert [process.communicate()[0] for process in processes] == ["5.0\n"] * 3
-    assert len(list(tmp_path.glob("cold/**/*assign*.nbc"))) == 1
+    start = partial(spawn, "-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path / "cold")})
+    outputs = [process.communicate()[0] for process in [start() for _ in range(3)]]
+    (warm,) = start().communicate()[0].splitlines()
+    assert [output.splitlines()[-1] for output in outputs] == [warm] * 3
+    assert max(output.count("Compiling kernels") for output in outputs) == 1
+    assert len(list(tmp_path.glob("cold/**/*.nbc"))) == 1

@@ -1,4 +1,4 @@
-"""The kernels for wide rows give the same bits on every processor."""
+"""The kernels give the same bits on every processor."""
 
 import hashlib
 import platform
@@ -7,9 +7,12 @@ import sys
 import numpy as np
 import pytest
 
+from mskm_dask import MultiSwapKMeans
 from mskm_dask._kernels.simd import FEATURES
 from mskm_dask._passes.lens import floats
 from mskm_dask._passes.nearby import Nearby
+from tests import oracle
+from tests.kernels.test_kernels import assert_exact
 from tests.kernels.test_screen import assert_screened_exactly, screened
 
 pytestmark = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
@@ -41,18 +44,24 @@ def digest():
     return hashlib.sha256(rivals.tobytes()).hexdigest()
 
 
-TARGETS = {"SSE2": ("", "generic", "")}
-if "avx512bw" in FEATURES:
-    TARGETS["AVX2"] = ("", "haswell", "+avx,+avx2,+fma")
-else:
-    TARGETS["the shapes of AVX-512"] = (AS_AVX512, None, None)
+def narrow_digest():
+    X = oracle.blobs(333, 11).astype("f4")
+    assert_exact(X, X[:7])
+    found = [MultiSwapKMeans(9, method=m, random_state=0).fit(X).cluster_centers_ for m in ("greedy", "lookahead")]
+    return hashlib.sha256(np.array(found).tobytes()).hexdigest()
 
 
-@pytest.mark.parametrize(("prelude", "cpu", "features"), TARGETS.values(), ids=TARGETS)
-def test_other_processors_agree(spawn, tmp_path, prelude, cpu, features):
+OTHER = ("", "haswell", "+avx,+avx2,+fma") if "avx512bw" in FEATURES else (AS_AVX512, None, None)
+CASES = {"SSE2": (digest, "", "generic", ""), "wide rows": (digest, *OTHER), "narrow rows": (narrow_digest, *OTHER)}
+
+
+@pytest.mark.parametrize(("function", "prelude", "cpu", "features"), CASES.values(), ids=CASES)
+def test_other_processors_agree(spawn, tmp_path, function, prelude, cpu, features):
+    """With AVX-512 the other is AVX2, and the other way round."""
     env = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features} if cpu else {"NUMBA_CACHE_DIR": str(tmp_path)}
-    process = spawn("-c", f"{prelude}\nfrom {__name__} import digest; print(digest())", env=env)
-    assert process.communicate()[0] == digest() + "\n"
+    process = spawn("-c", f"{prelude}\nfrom {__name__} import *; print({function.__name__}())", env=env)
+    output = process.communicate()[0]
+    assert output.splitlines()[-1] == function(), output
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the assembly of one platform")

@@ -4,13 +4,11 @@ from pathlib import Path
 
 import dask
 import dask.array as da
-import fsspec
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from moto.server import ThreadedMotoServer
 
 from mskm_dask import MultiSwapKMeans, choose_k, cost, open_data
 from mskm_dask._passes.blocks import Blocks
@@ -88,20 +86,12 @@ def test_a_corrupt_chunk_is_named(X):
             fit(data)
 
 
-def test_s3(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        options = {"endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "key": "a", "secret": "b"}
-        s3, X = fsspec.filesystem("s3", **options), oracle.blobs()
-        s3.mkdir("bucket")
-        zarr.create_array("s3://bucket/x.zarr", data=X, chunks=(100, 4), storage_options=options)
-        s3.pipe("bucket/x.csv", "\n".join(",".join(map(repr, row)) for row in X.tolist()).encode())
-        for url in ("s3://bucket/x.zarr", "s3://bucket/*.csv"):
-            assert cost(open_data(url, storage_options=options), X[:3]) == pytest.approx(oracle.cost(X, X[:3]))
-    finally:
-        server.stop()
+def test_s3(s3):
+    X = oracle.blobs()
+    zarr.create_array("s3://bucket/x.zarr", data=X, chunks=(100, 4), storage_options=s3.options)
+    s3.fs.pipe("bucket/x.csv", "\n".join(",".join(map(repr, row)) for row in X.tolist()).encode())
+    for url in ("s3://bucket/x.zarr", "s3://bucket/*.csv"):
+        assert cost(open_data(url, storage_options=s3.options), X[:3]) == pytest.approx(oracle.cost(X, X[:3]))
 
 
 @given(st.integers(1, 300).flatmap(lambda n: st.tuples(st.just(n), st.sets(st.integers(0, n)))))

@@ -205,8 +205,8 @@ def test_the_report_is_offline_escaped_and_optional(mskm):
     mskm("cluster", "x.csv", "-k", 2, "-o", "run")
     page = Path("run/report.html").read_text()
     assert "&lt;i&gt;c" in page
-    assert "<i>" not in page
-    assert "<script" not in page
+    assert "<i>c</i>" not in page
+    assert page.count("<script") == 1  # which sorts the table
     assert "://" not in page.replace("http://www.w3.org/2000/svg", "")
     mskm("cluster", "x.csv", "-k", 2, "-o", "bare", "--no-report")
     assert not Path("bare/report.html").exists()

@@ -36,3 +36,4 @@ def test_what_format_version_2_stored_still_opens():
     rows, model = pd.read_csv(ROOT / "tests/format-1/points.csv")[["x", "y"]], load(ROOT / "tests/format-2/run")
     np.testing.assert_array_equal(model.labels_, (rows.to_numpy() @ model.cluster_centers_.T).argmax(axis=1))
     assert model._model.scaling.metric == "cosine"
+    np.testing.assert_allclose(model.distances_, model.transform(rows).min(axis=1), atol=1e-15)
