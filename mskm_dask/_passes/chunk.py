@@ -10,6 +10,8 @@ from mskm_dask._types import Array
 from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, NAN_ADVICE
 from mskm_dask._types.sparse import SparseRows, is_sparse
 
+_CHECKED = 2**18
+
 
 def frozen(array: Any, dtype: Any) -> Array:
     """A read-only view: inputs cannot be changed, and numba compiles for one kind of array only."""
@@ -55,7 +57,8 @@ class Chunk:
 
 def _finite(rows: Array) -> bool:
     if rows.itemsize != 2:
-        return bool(np.isfinite(rows).all())
+        flat = rows.reshape(-1)  # by parts, so that the flags stay in the cache
+        return all(np.isfinite(flat[at : at + _CHECKED]).all() for at in range(0, len(flat), _CHECKED))
     bits, infinity = rows.view(np.int16), np.array(np.inf, rows.dtype).view(np.int16)  # NumPy is slow on 16-bit floats
     return bool(bits.max(initial=0) < infinity and bits.view(np.uint16).max(initial=0) < 0x8000 + int(infinity))
 

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import math
 import pickle
 import time
 import uuid
@@ -61,13 +62,15 @@ def _asleep() -> float:
 def _read(stream: str, run: _Run | list[_Tree], ahead: int, keys: list[Any], *values: Any) -> Iterator[Chunk]:
     """Once a read has had to wait, the next blocks are read while this one is computed on."""
     constants, trees = dict(zip(keys, values, strict=True)), iter(run if isinstance(run, list) else run.trees())
+    watched = ahead > 0  # only after a long read, since asking takes longer than a tiny one does
     while not (ahead and stream in _slow):
         if (tree := next(trees, None)) is None:
             return
-        began, slept = time.perf_counter(), _asleep()
+        began, slept = time.perf_counter(), _asleep() if watched else math.inf
         ready = [tree(constants)]
         seconds = time.perf_counter() - began
-        if ahead and seconds > _WAIT_SECONDS and _asleep() - slept > max(_WAIT_SECONDS, _WAIT_SHARE * seconds):
+        watched = ahead > 0 and seconds > _WAIT_SECONDS
+        if watched and _asleep() - slept > max(_WAIT_SECONDS, _WAIT_SHARE * seconds):
             _slow.append(stream)
         yield ready.pop()
     from distributed.utils import thread_state  # type: ignore[attr-defined]

@@ -29,6 +29,7 @@ class CheckedZarr:
 
     def __init__(self, array: Any, complete: bool = False) -> None:
         self._array, self._pid = array, os.getpid()
+        self._readers: dict[int, ChunkReader | None] = {}  # by process
         self.complete = complete  # whether every chunk was written, so that an absent one is lost
         self.shape, self.dtype, self.chunks, self.ndim = array.shape, array.dtype, array.chunks, array.ndim
 
@@ -48,18 +49,23 @@ class CheckedZarr:
         self.array[index] = values
 
     def __getitem__(self, index: Any) -> Array:
-        from mskm_dask._store.zarr_chunks import ChunkReader
-
         parts = [*(index if isinstance(index, tuple) else [index]), *[slice(None)] * self.ndim][: self.ndim]
         spans = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
         plain = all(isinstance(span, range) and span.step == 1 and span for span in spans)
         try:
-            reader = ChunkReader.of(self.array) if plain else None
+            reader = self._reader() if plain else None
             return self._read_directly(reader, spans) if reader else self._read_by_zarr(index, spans)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each store has errors of its own
             raise InputError(redacted(f"The store {self._name} cannot be read: {error}")) from None
+
+    def _reader(self) -> "ChunkReader | None":
+        if (pid := os.getpid()) not in self._readers:
+            from mskm_dask._store.zarr_chunks import ChunkReader
+
+            self._readers[pid] = ChunkReader.of(self.array)
+        return self._readers[pid]
 
     @property
     def _name(self) -> str:
@@ -70,18 +76,19 @@ class CheckedZarr:
         contents = reader.fetch(blocks)
         if absent := [block for block, content in zip(blocks, contents, strict=True) if content is None]:
             self._check_absent(reader.key(absent[0]))
-        result = np.empty(shape, self.dtype)
+        result = None  # an array that is not used still makes the allocator give back and fault in its pages
         for block in reversed(blocks):
             within, target = _overlap(spans, block, self.chunks)
-            if (content := contents.pop()) is None:
-                result[target] = self.array.fill_value or 0
-                continue
-            with self._decoding(reader.key(block)):
-                values = reader.decode(content)
-            if values.shape == shape == values[within].shape:
-                return values.astype(self.dtype, copy=False)
-            result[target] = values[within]
-        return result
+            values: Any = self.array.fill_value or 0
+            if (content := contents.pop()) is not None:
+                with self._decoding(reader.key(block)):
+                    whole = reader.decode(content)
+                if whole.shape == shape == whole[within].shape:
+                    return whole.astype(self.dtype, copy=False)
+                values = whole[within]
+            result = np.empty(shape, self.dtype) if result is None else result
+            result[target] = values
+        return np.asarray(result)
 
     def _read_by_zarr(self, index: Any, spans: list[Any]) -> Array:
         array, sizes = self.array, self.array.shards or self.chunks
