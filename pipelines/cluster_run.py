@@ -45,22 +45,9 @@ class Flags:
     storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
-def _public(config: Config) -> dict[str, Any]:
-    """The values without credentials, in whichever key a URL may stand."""
-
-    def clean(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: clean(inner) for key, inner in value.items()}
-        if isinstance(value, list):
-            return list(map(clean, value))
-        return redacted(value) if isinstance(value, str) else value
-
-    return dict(clean(config.public()))
-
-
 def _job(config: Config) -> str:
     """Tells configs apart by what they produce, not by where it is computed or put."""
-    values = _public(config)
+    values = config.public()
     values["data"] |= {"cache_dir": None, "download_url": None}
     return hashlib.sha256(json.dumps(values | {"compute": None, "output": None}).encode()).hexdigest()[:16]
 
@@ -186,7 +173,7 @@ def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_i
         "left_out": source.left_out,
         "warnings": [redacted(text) for text in (*notices, *source.warnings, *empty)],
         "stand_in": stand_in,
-        "config": _public(config),
+        "config": config.public(),
         "identity": fit.identity,
     }
     runs = [Output(folder, models[0], details)]

@@ -21,6 +21,7 @@ from mskm_dask._api import (
     ReadOptions,
     Settings,
     nearest_hint,
+    redacted,
 )
 from pipelines import yaml_file
 
@@ -127,10 +128,7 @@ class _Origin(Section):
 class Data(_with_keys(_Origin, _data_keys())):  # type: ignore[misc]
     def public(self) -> dict[str, Any]:
         """The values without credentials, for files that get passed around."""
-        sources: Any = [without_password(source) for source in listed(self.source) or ()]
-        source = sources[0] if isinstance(self.source, str) else sources or None
-        url = self.download_url and without_password(self.download_url)
-        return dict(self.model_dump()) | {"source": source, "download_url": url, "storage_options": None}
+        return dict(_redacted_all(self.model_dump())) | {"storage_options": None}
 
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{name: getattr(self, name) for name in USER_OPTIONS})
@@ -188,11 +186,16 @@ class Config(_with_keys(Section, {"data": (Data, ...)} | _parameter_keys(""))): 
         return Settings.checked(listed(self.n_clusters), self.seed, **given)
 
     def public(self) -> dict[str, Any]:
-        return dict(self.model_dump()) | {"data": self.data.public()}
+        return dict(_redacted_all(self.model_dump())) | {"data": self.data.public()}
 
 
-def without_password(url: str) -> str:
-    return re.sub(r"(?<=://)[^/@]*:[^/@]*@", "", re.sub(r"^(https?://[^?]*)\?.*", r"\1", url))
+def _redacted_all(value: Any) -> Any:
+    """A URL may stand in any key."""
+    if isinstance(value, dict):
+        return {key: _redacted_all(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_redacted_all, value))
+    return redacted(value) if isinstance(value, str) else value
 
 
 def keys(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mskm_dask._api import InputError, ReadOptions, Source, atomic, cache_root, open_source
-from pipelines.config import Data, without_password
+from mskm_dask._api import InputError, ReadOptions, Source, atomic, cache_root, open_source, redacted
+from pipelines.config import Data
 from pipelines.terminal import say
 
 
@@ -101,7 +101,7 @@ def open_config_data(data: Data, *, dry_run: bool = False) -> Source:
     options = dataclasses.replace(data.read_options(), dry_run=dry_run)
     if data.dataset is None:
         source = open_source(data.source, options)
-        return dataclasses.replace(source, name=without_password(source.name))
+        return dataclasses.replace(source, name=redacted(source.name))
     dataset = DATASETS[data.dataset]
     if needs_stand_in(data):
         return open_source(_stand_in(dataset), options)

@@ -18,7 +18,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._read.files import File, is_web
 from mskm_dask._read.formats import UNREAD_FOLDERS
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._store.place import redacted
+from mskm_dask._store.place import redacted, unopened
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _HIDDEN = ("_", ".")
@@ -171,7 +171,7 @@ def find_files(patterns: Sequence[Any], options: ReadOptions) -> list[File]:
         except InputError:
             raise
         except Exception as error:  # each file system has errors of its own
-            raise InputError(f"{name} cannot be opened: {redacted(str(error))}") from error
+            raise unopened(pattern, error) from error
         if not found:
             raise InputError(f"{name}: {'no such file or folder' if found is None else 'the folder has no files'}.")
         files += [dataclasses.replace(file, name=name) if file.path == path else file for file in found]

@@ -31,6 +31,13 @@ def redacted(text: str) -> str:
     return re.sub(r"""(https?://[^\s?]*|\w+://[^\s?]*(?=\?[\w-]+=))\?[^\s'"]*[^\s'":,.)]""", r"\1", text)
 
 
+def unopened(url: str, error: Exception) -> InputError:
+    """fsspec names the package that it lacks, but not the extra that brings it."""
+    extra = re.search(r"\b(s3|http)s?://", url) if isinstance(error, ImportError) else None
+    advice = f" It needs the `{extra[1]}` extra." if extra else ""
+    return InputError(f"{redacted(url)} cannot be opened: {redacted(str(error)).rstrip('.')}.{advice}")
+
+
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
     for name, value in options.items():
         if isinstance(value, Mapping):
@@ -108,7 +115,7 @@ class Place:
             try:
                 fs, path = fsspec.url_to_fs(where, **(storage_options or {}))
             except Exception as error:  # each file system has errors of its own
-                raise InputError(redacted(f"{where} cannot be opened: {error}")) from None
+                raise unopened(where, error) from None
         elif isinstance(where, str | os.PathLike):
             fs, path = None, where
         else:

@@ -230,6 +230,8 @@ def test_sparse_arff():
     Path("x.arff").write_text(head + "\n".join([*lines, "{3 ?}"]))
     with pytest.raises(ValueError, match=r"line 154.*gene3.*missing"):
         fit(open_data("x.arff", drop="kind"))
+    Path("x.arff").write_text(head.replace("{a,b}", "string") + "{0 1, 90 $12.50}\n" * 9)
+    assert_refused("x.arff", r"line 94.*kind.*\$12\.50")
 
 
 def test_the_command_line_runs_on_sparse_rows(mskm):

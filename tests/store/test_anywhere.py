@@ -189,6 +189,13 @@ def test_urls_are_shown_without_credentials(text, shown):
     assert redacted(text) == shown
 
 
+def test_a_missing_extra_is_named(mskm, monkeypatch):
+    np.save("x.npy", X)
+    monkeypatch.setattr("fsspec.url_to_fs", lambda *_, **__: __import__("absent"))
+    assert "`s3` extra" in mskm("cluster", "x.npy", "-k", 2, "-o", "s3://bucket/run", code=2)
+    assert "`http` extra" in mskm("cluster", "https://127.0.0.1/x.npy", "-k", 2, code=2)
+
+
 def test_a_bad_url_is_named(s3, mskm):
     np.save("x.npy", X)
     assert "nonsense://x cannot be opened" in mskm("cluster", "x.npy", "-k", 2, "-o", "nonsense://a:b@x", code=2)

@@ -44,11 +44,8 @@ def _as_pandas(data: Any) -> tuple[Any, list[str]]:
     except pa.ArrowException as error:
         raise InputError(f"X cannot be read through the Arrow interface: {error}") from error
     if isinstance(cells, pa.Table):
-        names, arrays, index = (
-            cells.column_names,
-            cells.columns,
-            (cells.schema.pandas_metadata or {}).get("index_columns", []),
-        )
+        names, arrays = cells.column_names, cells.columns
+        index = (cells.schema.pandas_metadata or {}).get("index_columns", [])
     elif pa.types.is_struct(cells.type):
         names, arrays, index = [field.name for field in cells.type], cells.flatten(), []
     elif columns.is_number(cells.type):

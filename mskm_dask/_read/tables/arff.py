@@ -124,17 +124,16 @@ class Arff(Table):
         return values
 
     def _sparse_batch(self, lines: list[tuple[int, str]], request: Request, places: dict[int, int]) -> Batch:
-        batch, found = (
-            Batch([], None, lambda row: f"{self.name}, line {lines[row][0]}"),
-            list(itertools.starmap(self._pairs, lines)),
-        )
+        batch = Batch([], None, lambda row: f"{self.name}, line {lines[row][0]}")
+        found = list(itertools.starmap(self._pairs, lines))
+        for j in request.watched:
+            texts = pa.array([row.get(j) for row in found], pa.string())
+            numbers.refuse_amounts(texts, self.names[j], batch.place, self.options)
         implied = {j: self._zeros[j] for j in self.unfit if j in places}  # a nominal value need not be 0
         entries = [(i, j, cell) for i, row in enumerate(found) for j, cell in (implied | row).items() if j in places]
         rows, columns, cells = (list(part) for part in zip(*entries, strict=True)) if entries else ([], [], [])
-        values, at = (
-            self._numbers(cells, rows, columns, batch.place),
-            np.array([rows, [places[j] for j in columns]], int),
-        )
+        values = self._numbers(cells, rows, columns, batch.place)
+        at = np.array([rows, [places[j] for j in columns]], int)
         batch.sparse = SparseRows.of(scipy.sparse.coo_array((values, tuple(at)), (len(lines), len(places))))
         if (j := request.id) is not None:
             batch.ids = pa.array([row.get(j, self._zeros[j]) for row in found], pa.string())
