@@ -176,9 +176,13 @@ def on_workers(count):
 
 
 def workers(arguments):
-    (one, first), (two, second) = on_workers(1), on_workers(2)
-    print(f"sift k=4096: {one:.1f} s on one worker, {two:.1f} s on two", flush=True)
-    return [("Two workers over one", one / two, "≥", 1.6), ("Values that differ", np.sum(first != second), "≤", 0)]
+    """They take turns, because a shared machine's speed drifts."""
+    seconds, centers = zip(*(on_workers(count) for count in (1, 2) * 3), strict=True)
+    print(f"sift k=4096, on one worker and on two in turn: {', '.join(f'{s:.1f}' for s in seconds)} s", flush=True)
+    return [
+        ("Two workers over one", statistics.median(np.divide(seconds[::2], seconds[1::2])), "≥", 1.6),
+        ("Values that differ", np.sum(np.array(centers) != centers[0]), "≤", 0),
+    ]
 
 
 PARTS = {
