@@ -23,7 +23,7 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 MOMENTUM = 0.85
-_SPREAD = 1, 2, 2, 3  # iterations, drawn at random, for new centres to find their place before any is removed
+_SPREAD = 1, 2, 3, 5  # iterations, drawn at random, for new centres to find their place before any is removed
 _JITTER = 0.4  # of the logarithms of the weights that price merges, after a swap that led straight back
 _DRAWS_PER_SWAP = 3
 _REACH = 0.3  # of the way from a centre to a drawn row; at the row itself, a centre often keeps that row alone
@@ -47,18 +47,18 @@ class Level:
     min_gain: float = 3e-3  # Lloyd stops when it gains less than this share of one cluster's cost
 
 
-_THOROUGH = Level(2048, 1 / 3, max_steps=40, patience=8, returns=8, sweeps=3, decay=0.85, max_iter=100, min_gain=3e-4)
+_THOROUGH = Level(2048, 1 / 3, max_steps=40, patience=8, returns=8, sweeps=2, decay=0.92, max_iter=100, min_gain=3e-4)
 EFFORTS = {
     "low": (Level(48, share=1 / 16, max_steps=1, swaps=(1,), max_iter=6), Level(256, max_iter=8)),
     "normal": (
-        Level(192, share=1 / 16, max_steps=16, patience=2, sweeps=0.6, decay=0.7),
-        Level(768, share=1 / 4, max_steps=6, patience=1, sweeps=0.3, swaps=(0.4, 0.2), min_gain=1e-3),
+        Level(384, share=1 / 10, max_steps=16, patience=3, sweeps=0.7, decay=0.75, min_gain=1e-3),
+        Level(768, share=1 / 4, max_steps=6, patience=1, sweeps=0.15, swaps=(0.7, 0.3), min_gain=1e-3),
         Level(4096),
     ),
     "high": (
-        Level(256, share=1 / 16, max_steps=20, patience=5, returns=4, sweeps=1.5, decay=0.8),
+        Level(512, share=1 / 8, max_steps=20, patience=6, returns=4, sweeps=1.5, decay=0.9, min_gain=1e-3),
         _THOROUGH,
-        replace(_THOROUGH, rows_per_cluster=8192, share=1, max_steps=10, patience=3, swaps=(0.3, 0.1), min_gain=1e-4),
+        replace(_THOROUGH, rows_per_cluster=8192, share=1, max_steps=10, patience=3, swaps=(0.7, 0.2), min_gain=1e-4),
     ),
 }
 

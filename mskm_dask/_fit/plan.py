@@ -184,7 +184,7 @@ class Plan:
         """A level with its steps cut to what the data's size makes worthwhile. More centres have more to gain."""
         level, rows, effort = self.levels[index], self.rows(k)[index], self.settings.effort
         affordable = (level.sweeps * self.n_rows + _CHEAP_WORK[effort] / (k * (self.n_features + 4))) / rows
-        patience = level.patience + min(k // 48, 2) - (self.n_rows <= _FEW_ROWS)
+        patience = level.patience + min(k // 64, 2) - 2 * (self.n_rows <= _FEW_ROWS and k < 32)
         steps = int(min(level.max_steps, max(1, affordable)))
         return dataclasses.replace(level, max_steps=steps, patience=max(1, patience))
 

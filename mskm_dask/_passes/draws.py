@@ -20,6 +20,8 @@ from mskm_dask._passes.lens import Lens, floats
 from mskm_dask._passes.points import OnChunk, Points
 from mskm_dask._types import Array
 
+_WORTH_FETCHING = 2**20  # values, from which rows that are at hand are copied once, and not at each merge
+
 
 def subkey(key: int, *names: object) -> int:
     """An independent key for a named use."""
@@ -80,14 +82,28 @@ def merge_earliest(size: int, parts: Sequence[Arrivals]) -> Arrivals:
     return joined if len(joined.times) <= 1.5 * size else joined.first(size)
 
 
-def _earliest(rate: OnChunk[Array], key: int, size: int, horizon: float, chunk: Chunk, lens: Lens) -> Arrivals:
-    return chunk_earliest(chunk, rate(chunk, lens), key, size, horizon)
+def _earliest(
+    rate: OnChunk[Array], key: int, size: int, horizon: float, bare: bool, chunk: Chunk, lens: Lens
+) -> Arrivals:
+    source = Chunk(chunk.rows[:, :0], chunk.weights, chunk.start, chunk.kept, chunk.size) if bare else chunk
+    return chunk_earliest(source, rate(chunk, lens), key, size, horizon)
+
+
+def _rows_at(chunks: Sequence[Chunk], positions: Array) -> Array:
+    rows = np.empty((len(positions), chunks[0].rows.shape[1]), chunks[0].rows.dtype)
+    for chunk in chunks:
+        here = np.flatnonzero((positions >= chunk.start) & (positions < chunk.start + chunk.size))
+        local = positions[here] - chunk.start
+        rows[here] = chunk.rows.take(chunk.kept.searchsorted(local) if len(chunk.kept) else local, axis=0)
+    return rows
 
 
 def earliest(points: Points, rate: OnChunk[Array], key: int, size: int, horizon: float = np.inf) -> Arrivals:
     """Up to `size` distinct rows. A row of rate zero never arrives."""
-    found: Arrivals = points.reduce("draw", partial(_earliest, rate, key, size, horizon), partial(merge_earliest, size))
-    return found.first(size)
+    bare = bool(points.chunks) and not points.sparse and size * points.n_features > _WORTH_FETCHING
+    on_chunk = partial(_earliest, rate, key, size, horizon, bare)
+    found: Arrivals = points.reduce("draw", on_chunk, partial(merge_earliest, size)).first(size)
+    return found._replace(rows=_rows_at(points.chunks, found.positions)) if bare else found
 
 
 def weight_rate(chunk: Chunk, lens: Lens) -> Array:
