@@ -102,7 +102,8 @@ def table(results):
         if not found.get(contender):
             return "missing"
         own, few = found[contender], f" ({found[contender]['seeds']})" * (found[contender]["seeds"] < SEEDS)
-        return f"{own['cost'] / found['scikit-learn n_init=10']['cost'] - 1:+.2%} · {own['seconds']:.3g} s{few}"
+        ratio = own["cost"] / found["scikit-learn n_init=10"]["cost"]
+        return f"{f'{ratio - 1:+.2%}' if ratio < 10 else f'{ratio:,.0f}×'} · {own['seconds']:.3g} s{few}"
 
     rows = [(contender, *(cell(found, contender) for found in results.values())) for contender in OURS | PEERS]
     rows.append(
@@ -112,11 +113,12 @@ def table(results):
 
 
 def plot(results, path):
+    """A cost of more than twice the baseline is drawn at +100%."""
     figure = Figure((14, 9), layout="constrained")
     for place, (case, found) in enumerate(results.items(), 1):
         panel = figure.add_subplot(3, 4, place)
         base = found["scikit-learn n_init=10"]["cost"]
-        spots = {name: (own["seconds"], 100 * (own["cost"] / base - 1)) for name, own in found.items() if own}
+        spots = {name: (own["seconds"], min(100 * (own["cost"] / base - 1), 100)) for name, own in found.items() if own}
         panel.plot(
             *np.transpose([spots[name] for name in OURS]), "o-", color="black", label="mskm-dask: low, normal, high"
         )
@@ -125,7 +127,7 @@ def plot(results, path):
         panel.axhline(0, color="grey", linewidth=0.6)
         panel.set(title=case, xscale="log", xlabel="seconds", ylabel="cost above ten restarts, %")
         panel.set_yscale("symlog", linthresh=1)
-        panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50])
+        panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50, 100])
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set_ylim(min(-1, 1.5 * min(y for _, y in spots.values())), 1.5 * max(y for _, y in spots.values()))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.75, 0.17))

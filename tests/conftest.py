@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from pipelines.cli import main
 
 ROOT = Path(__file__).parent.parent
+LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
 
 settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)

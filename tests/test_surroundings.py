@@ -16,9 +16,9 @@ from distributed import Client, get_task_stream
 from mskm_dask import MultiSwapKMeans, cost, load
 from mskm_dask._fit import detach
 from tests import oracle
+from tests.conftest import LOOPBACK
 
 X = oracle.blobs(80_000)
-LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
 FORKING = f"""
 import multiprocessing, sys
 import numpy as np

@@ -20,7 +20,7 @@ from mskm_dask._passes.points import OnChunk, Points, itself
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
-_BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.4, 0.2, 0.4  # shares of the sample
+BY_COST, BY_CLUSTER, BY_WEIGHT = 0.4, 0.2, 0.4  # shares of the sample
 _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed
 _MAX_ROUNDS = 3
 ROUGH_CENTERS = 64  # that rate the rows of a held sample; as many as k would cost a whole exact pass
@@ -72,8 +72,8 @@ def _rate(pilot: Points, k: int, key: int) -> partial[Array]:
     trusted = support >= min(_MIN_SUPPORT, support.max())
     spread = np.ptp(centers, axis=0) @ np.ptp(centers, axis=0) + 1e-100
     cost = max(weights @ distances, 1e-18 * spread * masses.sum())
-    per_cluster = _BY_CLUSTER / (trusted.sum() * masses[trusted]) + _BY_WEIGHT / masses.sum()
-    return partial(_sensitivity, ready(pilot, centers[trusted]), _BY_COST / cost, per_cluster)
+    per_cluster = BY_CLUSTER / (trusted.sum() * masses[trusted]) + BY_WEIGHT / masses.sum()
+    return partial(_sensitivity, ready(pilot, centers[trusted]), BY_COST / cost, per_cluster)
 
 
 def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: int, key: int) -> Sample:

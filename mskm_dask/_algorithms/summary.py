@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mskm_dask._algorithms.sample import _BY_CLUSTER, _BY_COST, _BY_WEIGHT, ROUGH_CENTERS
+from mskm_dask._algorithms.sample import BY_CLUSTER, BY_COST, BY_WEIGHT, ROUGH_CENTERS
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._passes.assignment import nearest
 from mskm_dask._passes.chunk import Chunk, Cleaner
@@ -80,9 +80,9 @@ def _reduced(whole: Weighted, size: int, k: int, scaling: Scaling, key: int) -> 
     centers = kmeans_plusplus(Points.of_rows(*pilot, scaling), count, key)[0]
     labels, squares = _nearest(rows, scaling, centers)
     masses, total = np.bincount(labels, weights, len(centers)), weights.sum()
-    per_cluster = _BY_CLUSTER / (np.count_nonzero(masses) * np.where(masses > 0, masses, total)) + _BY_WEIGHT / total
+    per_cluster = BY_CLUSTER / (np.count_nonzero(masses) * np.where(masses > 0, masses, total)) + BY_WEIGHT / total
     cost = weights @ squares
-    gate = Gate(scaling, centers, np.array(_BY_COST / cost if cost > 1e-290 else 0), per_cluster)
+    gate = Gate(scaling, centers, np.array(BY_COST / cost if cost > 1e-290 else 0), per_cluster)
     shares, level = gate.chances(weights, labels, squares), float(size)
     for _ in range(4):  # rows that are sure to stay leave room for others
         level *= size / np.minimum(level * shares, 1).sum()

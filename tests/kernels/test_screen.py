@@ -82,6 +82,7 @@ def test_every_narrow_value_is_widened_exactly(dtype):
     np.testing.assert_array_equal(floats(values), values.astype("f4"))
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint")
 @pytest.mark.parametrize("dtype", NARROW)
 def test_narrow_rows_are_kept_narrow_and_fit_as_their_floats_do(dtype):
     X = np.abs(oracle.blobs(3000, 77)).astype(dtype)

@@ -9,6 +9,9 @@ from scipy.stats import chisquare
 
 from mskm_dask import d2_sample, kmeans_plusplus
 from mskm_dask._passes import blocks
+from mskm_dask._passes.draws import earliest, weight_rate
+from mskm_dask._passes.points import SourcePoints
+from mskm_dask._read.opening import open_source
 from tests import oracle
 
 
@@ -37,6 +40,14 @@ def test_draws_of_one_call_are_independent():
     X = np.array([[1.0], [2.0], [3.0]])
     pairs = np.array([d2_sample(X, [[0]], 2, random_state=seed)[1] for seed in range(2000)])
     assert_follows(pairs @ [3, 1], np.outer(X**2, X**2).ravel())
+
+
+def test_rows_at_hand_are_fetched_by_their_positions():
+    X = oracle.blobs(30_000, 64)
+    X[::5, 0] = np.nan
+    drawn = earliest(SourcePoints(open_source(X), omit=True).gathered(), weight_rate, 0, 20_000)
+    assert len(set(drawn.positions)) == 20_000
+    np.testing.assert_array_equal(drawn.rows, X[drawn.positions])
 
 
 @given(st.lists(st.integers(0, 80), min_size=1, max_size=8).filter(lambda sizes: sum(sizes) > 5), st.integers(0, 99))

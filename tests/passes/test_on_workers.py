@@ -22,9 +22,9 @@ from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.sharing import pieces
 from mskm_dask._read.opening import open_source
 from tests import oracle
+from tests.conftest import LOOPBACK
 
 X = oracle.blobs(200_000)
-LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
 
 
 @pytest.fixture
