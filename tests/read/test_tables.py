@@ -171,3 +171,11 @@ def test_a_workbook():
     book["Sheet"]["C9"] = "#DIV/0!"
     book.save("x.xlsx")
     assert_refused("x.xlsx", "line 9, column 'c1'")
+
+
+def test_stray_text_does_not_turn_a_format_into_delimited_text():
+    Path("x.txt").write_text("2 3\na 1.5 2 3\nb 4.5 5 6\n\n  \n")
+    assert_rows("x.txt", [[1.5, 2, 3], [4.5, 5, 6]])
+    for before in ("\x1b[32m", "# exported\n"):
+        Path("x.txt").write_text(f"{before}%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 0.5\n")
+        assert_refused("x.txt", "line 1.*not the banner")

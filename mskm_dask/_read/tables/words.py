@@ -27,7 +27,7 @@ def confirms(head: bytes, options: ReadOptions) -> bool:
     if options.delimiter not in (None, " ", "whitespace") or options.decimal == ",":
         return False
     counts = _COUNTS.match(head)
-    lines = head[counts.end() if counts else 0 :].splitlines()[:20]
+    lines = [line for line in head[counts.end() if counts else 0 :].splitlines()[:20] if line.strip()]
     found = [match for line in lines if (match := _LINE.fullmatch(line))]
     widths = {len(match[0].split()) - 1 for match in found}
     if not lines or not _LINE.fullmatch(lines[0]) or len(widths) > 1 or 10 * len(found) < 9 * len(lines):
