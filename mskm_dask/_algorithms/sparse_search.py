@@ -32,7 +32,7 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(512, 0.3, 1, 1, 2e7, 2, 1),
-    "normal": Effort(4096, 0.5, 1, 1, 4e8, 12, 3),
+    "normal": Effort(1280, 0.5, 1, 1, 4e8, 12, 3),
     "high": Effort(8192, 1, 3, 6, 4e9, 40, 6),
 }
 
