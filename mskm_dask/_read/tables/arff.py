@@ -135,8 +135,8 @@ class Arff(Table):
         values = self._numbers(cells, rows, columns, batch.place)
         at = np.array([rows, [places[j] for j in columns]], int)
         batch.sparse = SparseRows.of(scipy.sparse.coo_array((values, tuple(at)), (len(lines), len(places))))
-        if (j := request.id) is not None:
-            batch.ids = pa.array([row.get(j, self._zeros[j]) for row in found], pa.string())
+        if (at_id := request.id) is not None:
+            batch.ids = pa.array([row.get(at_id, self._zeros[at_id]) for row in found], pa.string())
         return batch
 
     def _sparse_batches(self, request: Request) -> Iterator[Batch]:
