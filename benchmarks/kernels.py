@@ -100,13 +100,26 @@ def command_seconds():
         return [timed(partial(run, [*command, flag]))[0] for flag in ("--overwrite", "--overwrite", "--help")]
 
 
+START_UP = """
+import time
+began = time.perf_counter()
+import numpy, {0}
+{0}.{1}(8, random_state=0).fit(numpy.random.default_rng(0).random((10_000, 8)))
+print(time.perf_counter() - began)
+"""
+
+
 def start_up():
-    """From a new interpreter to the end of a small fit, in turns with scikit-learn."""
-    script = "import numpy, {0}; {0}.{1}(8, random_state=0).fit(numpy.random.default_rng(0).random((10_000, 8)))"
-    scripts = [script.format("mskm_dask", "MultiSwapKMeans"), script.format("sklearn.cluster", "KMeans")]
-    runs = [partial(subprocess.run, [sys.executable, "-c", script], check=True) for script in scripts]
-    ours, theirs = np.median([[timed(run)[0] for run in runs] for _ in range(6)][1:], axis=0)
-    print(f"A new process and a fit on 10,000 × 8: {ours:.2f} s, and {theirs:.2f} s with scikit-learn.")
+    """From the first import to the end of a small fit, in new processes that take turns with scikit-learn's."""
+
+    def seconds(*names):
+        whole, printed = timed(partial(subprocess.check_output, [sys.executable, "-c", START_UP.format(*names)]))
+        return float(printed), whole
+
+    turns = [(seconds("mskm_dask", "MultiSwapKMeans"), seconds("sklearn.cluster", "KMeans")) for _ in range(12)]
+    (ours, our_whole), (theirs, their_whole) = np.median(turns[1:], axis=0)
+    print(f"Import and a fit on 10,000 × 8: {ours:.2f} s, and {theirs:.2f} s with scikit-learn.")
+    print(f"With the interpreter's start and exit: {our_whole:.2f} s and {their_whole:.2f} s.")
     return ours / theirs
 
 

@@ -34,9 +34,13 @@ def __getattr__(name: str) -> Any:
     collecting = gc.isenabled()
     gc.disable()  # imports make many objects and little garbage; looking for it takes a sixth of their time
     try:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_functions')}"), name)
+        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, '_functions')}")
+        return globals().setdefault(name, getattr(home, name))
     finally:
         if collecting:
+            if not gc.get_freeze_count():  # there and back makes them old, so that the next collections skip them
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 

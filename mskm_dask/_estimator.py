@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -27,6 +26,7 @@ from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store import outputs
 from mskm_dask._store.place import Place
+from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow, Model, Stage
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source

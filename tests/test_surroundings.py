@@ -1,4 +1,4 @@
-"""Forks, event loops and pickles."""
+"""New processes, forks, event loops and pickles."""
 
 import asyncio
 import copy
@@ -45,6 +45,17 @@ with Client(n_workers=1, **{LOOPBACK}):
 
 def fit(data):
     return MultiSwapKMeans(3, method="none", random_state=0).fit(data)
+
+
+def test_a_new_process_fits_without_the_compiler_and_what_only_files_need(spawn):
+    np.save("x.npy", X[:5000])
+    expected = MultiSwapKMeans(8, random_state=0).fit(X[:5000]).inertia_  # it also fills the cache
+    script = """
+import gc, sys, numpy, mskm_dask
+print(mskm_dask.MultiSwapKMeans(8, random_state=0).fit(numpy.load("x.npy")).inertia_, gc.isenabled())
+print(*{"dask.array", "distributed", "zarr", "xarray", "numba.np.linalg"} & set(sys.modules))
+"""
+    assert spawn("-c", script).communicate()[0].split() == [str(expected), "True"]
 
 
 def test_a_forked_child_fits_after_its_parent(spawn):

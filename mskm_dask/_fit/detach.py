@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask._passes.scheduler import blocking_allowed
+from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow
 from mskm_dask._types.source import RowNames
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask._errors import InputError
@@ -10,6 +9,7 @@ from mskm_dask._kernels.results import label_few
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.chunk import Cleaner, frozen
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import EXACT_INTEGERS, Source
@@ -29,7 +29,7 @@ def for_no_rows(X: Any, model: Model, dtype: Any, *columns: int) -> Any:
     if len(shape) == 2 and shape[1] != d and not hasattr(X, "columns"):
         raise InputError(f"X has {shape[1]} features, but MultiSwapKMeans is expecting {d} features as input.")
     empty = np.empty((0, *columns), dtype)
-    return da.from_array(empty) if isinstance(X, da.Array) else empty
+    return da.from_array(empty) if is_dask(X) else empty
 
 
 def plain_source(X: Any, names: tuple[str, ...] | None) -> Source | None:

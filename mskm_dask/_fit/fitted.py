@@ -5,12 +5,12 @@ import copy
 import dataclasses
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from mskm_dask._fit.detach import detached
 from mskm_dask._fit.stream import Stream
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.model import NO_DISTANCES, ByRow, Model
 from mskm_dask._types.source import RowNames, Source
 
@@ -87,7 +87,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
             state |= _attributes(None, RowNames())
         if "_fitted" in state:
             state["_fitted"] = dataclasses.replace(self._fitted, preview=None)
-        if (by_row := state.get("_by_row")) and isinstance(by_row.labels, da.Array):
+        if (by_row := state.get("_by_row")) and is_dask(by_row.labels):
             state = {name: value for name, value in state.items() if name not in _BY_ROW}
             state |= _attributes(*detached(by_row, self._row_names, *self._fitted.centers.shape))
         return state

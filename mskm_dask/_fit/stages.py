@@ -8,7 +8,6 @@ import math
 import time
 from collections.abc import Iterator
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask import _checks as check
@@ -31,6 +30,7 @@ from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._store.place import Place
+from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow, Model, Preview, Stage
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source

@@ -13,7 +13,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,6 +69,13 @@ class _FilesByKey(IndexDataCacheFile):  # type: ignore[misc]
         say_compiling()
 
 
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba would first import its whole compiler, which takes longer than a small fit. Loading needs none."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
+
+
 def kernel(function: F) -> F:
     """Compile an entry point on first use. It releases the GIL, so Dask's threads run it in parallel."""
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
@@ -76,10 +84,11 @@ def kernel(function: F) -> F:
         return cast(F, dispatcher)
     configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, os.fspath(folder)
     try:
-        dispatcher.enable_caching()
+        dispatcher._cache = _QuickCache(function)
     finally:
         numba.config.CACHE_DIR = configured
     dispatcher._cache._cache_file.__class__ = _FilesByKey
+    dispatcher._compilation_chain_init_hook = lambda: None  # it looks for plug-ins, as compiling does anyway
     return cast(F, dispatcher)
 
 

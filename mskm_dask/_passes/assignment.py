@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask._kernels import nearest as kernels
@@ -18,6 +17,7 @@ from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.screen import Screen
 from mskm_dask._passes.sparse import Indexed, Pull, Sums
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow
 from mskm_dask._types.scaling import Scaling
 

@@ -11,7 +11,6 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import scipy.sparse
 from dask.base import optimize
@@ -19,6 +18,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
 from mskm_dask._passes.chunk import Chunk, Cleaner
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source
 from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked, Stream, Window
@@ -59,7 +59,7 @@ def _merged_spans(lengths: Any, rows: int) -> list[Span]:
 
 def _read_spans(array: Any, rows: int, row_bytes: int) -> list[Span]:
     """The rows to read at a time: whole stored chunks, so that each is decoded once."""
-    if isinstance(array, da.Array):
+    if is_dask(array):
         return _merged_spans(array.chunks[0], rows)
     if isinstance(array, Stacked) and any(isinstance(part, Stream) for part in array.parts):
         sizes = [part.shape[0] for part in array.parts]
@@ -110,10 +110,10 @@ def _clean_in_place(clean: Cleaner, window: Window, origin: int, span: Span, blo
 
 def _optimized(rows: Any, weights: Any) -> Any:
     """Not if they share tasks: fusion would run those twice, and they may give their rows in a new order each time."""
-    arrays = [array for array in (rows, weights) if isinstance(array, da.Array)]
+    arrays = [array for array in (rows, weights) if is_dask(array)]
     if len(arrays) == 2 and rows.dask.layers.keys() & weights.dask.layers.keys():
         return rows, weights
-    return [optimize(array)[0] if isinstance(array, da.Array) else array for array in (rows, weights)]
+    return [optimize(array)[0] if is_dask(array) else array for array in (rows, weights)]
 
 
 class Blocks:
@@ -129,7 +129,7 @@ class Blocks:
         self.working_bytes = _COPIES * max(stop - start for start, stop in reads) * (row_bytes + _ROW_STATE)
         clean = Cleaner(source.name, source.feature_names, source.kept_dtype, omit, origin, source.sparse, source.used)
         weights = source.weights
-        if isinstance(weights, da.Array):
+        if is_dask(weights):
             weights = weights.rechunk((tuple(stop - start for start, stop in reads),), method="tasks")
         array, weights = _optimized(source.rows, weights)
         read_rows = self._reader(array, source.in_memory, _join_sparse if source.sparse else _join)
@@ -160,7 +160,7 @@ class Blocks:
         """A function from a span to the task argument that stands for those rows."""
         if isinstance(array, Stacked):
             return partial(self._read_window, array, f"read-{uuid.uuid4().hex}")
-        if not isinstance(array, da.Array):
+        if not is_dask(array):
             if in_memory:  # sliced here, so that a task carries only its own rows
                 return partial(_cut, array)
             return lambda start, stop: Task(None, partial(_cut, array, start, stop))

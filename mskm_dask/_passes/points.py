@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -25,6 +24,7 @@ from mskm_dask._passes.streaming import Stream
 from mskm_dask._passes.threads import side_by_side
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import NAN_ADVICE, Source
 
@@ -325,14 +325,14 @@ class SourcePoints(Points):
         found = self._lazy([], name, on_chunk, dtype, columns)
         return found.rechunk({0: self.source.row_chunks}, method="tasks") if self.source.row_chunks else found
 
-    def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> da.Array:
+    def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> "da.Array":
         """A result for every row, as a Dask array to be computed at once. It uses the kept chunks."""
         self._groups_now()
         return self._lazy(self._groups, name, on_chunk, dtype, columns)
 
     def _lazy(
         self, kept: list[Group], name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]
-    ) -> da.Array:
+    ) -> "da.Array":
         """Results by row can be far larger than the rows, so a task takes several blocks only if there are many."""
         name, zeros, spans = f"{name}-{uuid.uuid4().hex}", (0,) * len(columns), self.blocks.spans
         nbytes = self.n_rows * np.dtype(dtype).itemsize * int(np.prod(columns))
@@ -353,7 +353,7 @@ class SourcePoints(Points):
             digests = None if kept or self._digests is None else self._digests[run.start : run.stop]
             graph[name, i, *zeros] = Task((name, i, *zeros), functools.partial(work, digests), chunks)
         lengths = tuple(spans[run[-1]][1] - spans[run[0]][0] for run, _ in parts)
-        inputs = [array for array in (self.source.rows, self.source.weights) if isinstance(array, da.Array)]
+        inputs = [array for array in (self.source.rows, self.source.weights) if is_dask(array)]
         futures = client.futures_of(inputs) if (client := self.scheduler.client) else []
         graph = paced(graph, self.scheduler.threads)
         layers = HighLevelGraph({name: lazy.OnPersisted(graph, futures) if futures else graph}, {name: set()})

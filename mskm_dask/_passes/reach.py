@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-import dask.array as da
 import numpy as np
 import xxhash
 from dask.utils import format_bytes
@@ -17,6 +16,7 @@ from dask.utils import format_bytes
 from mskm_dask._errors import InputError
 from mskm_dask._passes.scheduler import Scheduler
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source
 
 _ANY_CHUNK_BYTES = 32 * 2**20  # no larger than a block, and so never refused
@@ -108,7 +108,7 @@ def within_reach(source: Source, scheduler: Scheduler) -> tuple[Source, Schedule
 
 def _stores(rows: Any) -> Iterator[Any]:
     """The stored arrays behind Dask's, xarray's and our own wrappers."""
-    if isinstance(rows, da.Array):
+    if is_dask(rows):
         for name, layer in rows.dask.layers.items():
             if str(name).startswith("original-"):
                 for value in layer.values():

@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask._errors import InputError
@@ -14,6 +13,7 @@ from mskm_dask._read.memory.arrays import as_numpy, choose_columns, from_array, 
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store.place import redacted
 from mskm_dask._store.sliceable import checked, is_zarr
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source, check_table, is_real
 
 _DEFAULTS = ReadOptions()
@@ -72,7 +72,7 @@ def _open(X: Any, options: ReadOptions) -> Source:
 
         return from_frame(X, options)
     source = choose_columns(check_table(from_array(X, "X")), options)
-    if isinstance(X, da.Array) and source.ids is not None:
+    if is_dask(X) and source.ids is not None:
         from mskm_dask._read.memory.partitions import in_fixed_order
 
         return in_fixed_order(source, options)
@@ -100,7 +100,7 @@ def with_weights(source: Source, weights: Any) -> Source:
         weights = flattened(weights, source.grid) if source.grid else weights.data
     elif _library_of(weights) == "dask.dataframe":
         weights = weights.to_dask_array(lengths=True)
-    if isinstance(weights, da.Array):
+    if is_dask(weights):
         weights = with_known_chunks(weights)
     else:
         weights = checked(weights) if is_zarr(weights) else as_numpy(weights, "sample_weight")

@@ -8,12 +8,12 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from mskm_dask._errors import InputError
 from mskm_dask._store.place import redacted
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import da, is_dask
 
 if TYPE_CHECKING:  # zarr is imported only once one of its arrays turns up
     from mskm_dask._store.zarr_chunks import ChunkReader
@@ -155,8 +155,8 @@ def checked(array: Any) -> Any:
     return CheckedZarr(array) if is_zarr(array) else array
 
 
-def as_dask(array: Any) -> da.Array:
-    if isinstance(array, da.Array):
+def as_dask(array: Any) -> "da.Array":
+    if is_dask(array):
         return array
     chunks = getattr(array, "chunks", None) or (max(1, 2**21 // int(np.prod(array.shape[1:]) or 1)), *array.shape[1:])
     meta = np.empty((0,) * len(array.shape), array.dtype)

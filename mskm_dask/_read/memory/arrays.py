@@ -9,9 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.array.core import getter, getter_inline, getter_nofancy
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.memory.dlpack import from_tensor
@@ -22,6 +20,7 @@ from mskm_dask._store.csr import Joined
 from mskm_dask._store.ids import common_id_dtype, id_values
 from mskm_dask._store.sliceable import as_dask, checked
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.names import default_names
 from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, Source, check_table, common_dtype, is_float
 from mskm_dask._types.sparse import SparseRows, is_sparse
@@ -75,7 +74,7 @@ class _Sliced:
         return self.array[index, :] if isinstance(index, slice) else self.array[index]
 
 
-def _unwrapped(array: da.Array) -> Any:
+def _unwrapped(array: "da.Array") -> Any:
     """The store behind `da.from_array` or `da.from_zarr`, which can be read in slices of a better size."""
     layers, original = array.dask.layers, f"original-{array.name}"
     task: Any = getattr(layers[array.name], "task", None)
@@ -83,7 +82,8 @@ def _unwrapped(array: da.Array) -> Any:
         return array
     store = layers[original].get(original)
     store = getattr(store, "value", store)
-    if task.func not in (getter, getter_inline, getter_nofancy) or getattr(store, "shape", None) != array.shape:
+    getters = da.core.getter, da.core.getter_inline, da.core.getter_nofancy
+    if task.func not in getters or getattr(store, "shape", None) != array.shape:
         return array
     if (wrapped := checked(store)) is not store:
         return wrapped
@@ -91,7 +91,7 @@ def _unwrapped(array: da.Array) -> Any:
     return _Sliced(store, getattr(store, "chunks", None)) if huge else array
 
 
-def with_known_chunks(array: da.Array) -> da.Array:
+def with_known_chunks(array: "da.Array") -> "da.Array":
     """Costs a pass if the lengths are unknown. Works on a copy, since Dask fills them in in place."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
@@ -158,7 +158,7 @@ def without_markers(values: Any, options: ReadOptions, *, keep_type: bool = Fals
     if not options.missing_numbers:
         return values
     replace = partial(_marked if keep_type else _nan_for_markers, options.missing_numbers)
-    if isinstance(values, da.Array):
+    if is_dask(values):
         return values.map_blocks(replace, meta=replace(np.empty((0,) * values.ndim, values.dtype)))
     return values.then(replace) if isinstance(values, Stacked) else replace(values)
 
@@ -167,7 +167,7 @@ def _entries_in(block: Any) -> Array:
     return np.array([[SparseRows.of(block).nnz]])
 
 
-def _estimated_entries(array: da.Array) -> float:
+def _estimated_entries(array: "da.Array") -> float:
     """From the first line of blocks that has rows."""
     first = int(np.argmax(np.array(array.chunks[0]) > 0))
     counts = array.blocks[first].map_blocks(_entries_in, chunks=(1, 1), meta=np.empty((0, 0), int))
@@ -178,7 +178,7 @@ def from_array(array: Any, name: str) -> Source:
     if is_sparse(array):
         check_table(Source(array, name))
         return Source(SparseRows.of(array, name), name, in_memory=True)
-    if isinstance(array, da.Array):
+    if is_dask(array):
         array = with_known_chunks(array)
         if is_sparse(array._meta) and array.ndim == 2 and array.size:
             entries = _estimated_entries(array)

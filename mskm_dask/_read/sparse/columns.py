@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import scipy.sparse
 
 from mskm_dask._store.csr import Joined
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.sparse import SparseRows
 
 
@@ -37,7 +37,7 @@ class _Column:
 
 def features_of(rows: Any, which: list[int], replace: Any) -> Any:
     """`replace` is applied to the values that are stored."""
-    if isinstance(rows, da.Array):
+    if is_dask(rows):
         meta = scipy.sparse.csr_array((0, 0), dtype=replace(np.empty(0, rows.dtype)).dtype)
         work, chunks = partial(_chosen_matrix, which, replace), (rows.chunks[0], (len(which),))
         return rows.rechunk({1: -1}).map_blocks(work, chunks=chunks, meta=meta)
@@ -46,6 +46,6 @@ def features_of(rows: Any, which: list[int], replace: Any) -> Any:
 
 
 def column_of(rows: Any, which: int) -> Any:
-    if isinstance(rows, da.Array):
+    if is_dask(rows):
         return rows.rechunk({1: -1}).map_blocks(partial(_one, which), drop_axis=1, meta=np.empty(0, rows.dtype))
     return _one(which, rows) if isinstance(rows, SparseRows) else _Column(rows, which)
