@@ -55,9 +55,12 @@ _fill_picked = tile_filler(_picked_octet, TILE32)
 
 
 @inline
-def _two_nearest(tile: Array, centers: Array, out: Array) -> None:
-    """Store three vectors: the distance to the nearest of a multiple of four centres, its lead, and the label."""
-    label = like(load(tile, 0), 0)
+def _two_nearest(tile: Array, centers: Array, rows: Array, coming: Array, out: Array) -> int:
+    """Store three vectors: the distance to the nearest of a multiple of four centres, its lead, and the label.
+
+    Meanwhile it fetches the rows of the next tile, a cache line of each at a time, and returns the features covered.
+    """
+    label, turn, d, line = like(load(tile, 0), 0), 0, rows.shape[1], 64 // rows.itemsize
     best = second = like(label, np.inf)
     for c in range(0, len(centers), 4):
         s0 = s1 = s2 = s3 = like(label, 0)
@@ -66,7 +69,8 @@ def _two_nearest(tile: Array, centers: Array, out: Array) -> None:
             x, at = load(tile, j * TILE32), np.uint64(j)
             s0, s1 = add_square(x, like(x, centers[c, at]), s0), add_square(x, like(x, centers[c + 1, at]), s1)
             s2, s3 = add_square(x, like(x, centers[c + 2, at]), s2), add_square(x, like(x, centers[c + 3, at]), s3)
-            j = opaque(j + 1)
+            prefetch(rows, coming[np.uint64(turn & TILE32 - 1)] * d + min(turn // TILE32 * line, d - 1))
+            j, turn = opaque(j + 1), turn + 1
         best, second, label = keep_two_nearest(s0, c, best, second, label)
         best, second, label = keep_two_nearest(s1, c + 1, best, second, label)
         best, second, label = keep_two_nearest(s2, c + 2, best, second, label)
@@ -74,6 +78,7 @@ def _two_nearest(tile: Array, centers: Array, out: Array) -> None:
     store(out, 0, root(best))
     store(out, TILE32, sub(root(second), root(best)))
     store(out, 2 * TILE32, label)
+    return turn // TILE32 * line
 
 
 @inline
@@ -165,13 +170,13 @@ def reassign(
         picks[at] = 0
     for first in range(0, count, TILE32):
         _fill_picked(rows, (frame, picks), first, tile)
-        _two_nearest(tile, seen, found)
+        fetched = _two_nearest(tile, seen, rows, picks[first + TILE32 :], found)
         for r in range(np.uint64(min(TILE32, count - first))):
             i, label = picks[np.uint64(first) + r], np.uint32(np.int32(found[np.uint64(2 * TILE32) + r]))
-            j = 0
+            j = fetched
             while j < d:
                 prefetch(rows, picks[np.uint64(first + TILE32) + r] * np.uint64(d) + np.uint64(j))
-                j = opaque(j + 16)
+                j = opaque(j + 64 // rows.itemsize)
             due[i] = drift[label] + found[np.uint64(TILE32) + r]
             if fresh or label != labels[i]:
                 weight = weights[i] if len(weights) else 1.0

@@ -29,6 +29,9 @@ from mskm_dask._kernels.simd import (
     widen,
 )
 from mskm_dask._kernels.tiles import (
+    fetch_rest,
+    fetch_some,
+    fetch_step,
     keep_two_nearest,
     raw_octet,
     row_distance,
@@ -80,16 +83,20 @@ def _scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, n
 
 
 @inline
-def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array) -> None:
-    """Label a tile's rows, with −1 where rounding could have changed the answer."""
+def _guess(tile: Array, slopes: Array, norms: Array, slack: float, rows: Array, ahead: int, labels: Array) -> int:
+    """Label a tile's rows, with −1 where rounding could have changed the answer.
+
+    Meanwhile it fetches the next tile, from `ahead` on, and returns how far it got.
+    """
     k, d = slopes.shape
+    step = fetch_step(rows, TILE32, k // 4)
     label = length = like(load(tile, 0), 0)
     best = second = like(label, np.inf)
     for c in range(0, k - 3, 4):
         s0, s1 = like(best, norms[c]), like(best, norms[c + 1])
         s2, s3 = like(best, norms[c + 2]), like(best, norms[c + 3])
         for j in range(d):
-            x = load(tile, j * TILE32)
+            x, ahead = load(tile, j * TILE32), fetch_some(rows, ahead, step)
             s0, s1 = fma(x, like(x, slopes[c, j]), s0), fma(x, like(x, slopes[c + 1, j]), s1)
             s2, s3 = fma(x, like(x, slopes[c + 2, j]), s2), fma(x, like(x, slopes[c + 3, j]), s3)
         best, second, label = keep_two_nearest(s0, c, best, second, label)
@@ -110,6 +117,7 @@ def _guess(tile: Array, slopes: Array, norms: Array, slack: float, labels: Array
     error = fma(bracket, like(best, 2 * (d + 6) * _ROUNDING), like(best, slack))
     label = if_less(add(best, error), second, label, like(best, -1))
     store(labels, 0, if_less(length, like(best, _LARGEST), label, like(best, -1)))
+    return ahead
 
 
 @inline
@@ -193,7 +201,7 @@ def _add_rows(
         line, at, weight, squares = nearest[r] * (2 * width + 16), (first + r) * d, like(zero, mass[r]), zero
         j = 0
         while j < last:
-            prefetch(rows, at + TILE32 * d + j)  # the next tile: the hardware does not foresee its strided loads
+            prefetch(rows, at + TILE32 * d + j)  # with few centres, the guess was too short to fetch it all
             x = mul(sub(widen(load8(rows, at + j)), load8(affine, j)), load8(affine, width + j))
             squares = add_octet(x, line, j, weight, squares, lines, width)
             j = opaque(j + 8)
@@ -234,7 +242,7 @@ def assign(
     for first in range(0, n, TILE32):
         count = min(TILE32, n - first)
         _fill_centred(rows, frame, first, tile)
-        _guess(tile, slopes, norms, slack, guesses)
+        fetched = _guess(tile, slopes, norms, slack, rows, (first + TILE32) * d, guesses)
         _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
         for r in range(count if len(weights) else 0):
             mass[r] = weights[np.uint64(first + r)]
@@ -243,6 +251,5 @@ def assign(
         if len(totals) or len(distances):
             _add_rows(rows, affine, first, count, nearest, mass, lines, (totals, distances))
         else:
-            for at in range(0, TILE32 * d, 64 // rows.itemsize):
-                prefetch(rows, (first + TILE32) * d + at)
+            fetch_rest(rows, fetched, first + 2 * TILE32)
     add_lines(lines, totals)

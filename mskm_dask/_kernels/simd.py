@@ -266,11 +266,10 @@ def store_transposed(array: Any, offset: Any, stride: Any, octets: Any) -> Any:
 
     def emit(builder: Any, data: Any, at: Any, step: Any, packed: Any) -> None:
         rows = [_convert(builder, value, target) for value in cgutils.unpack_tuple(builder, packed)]
-        for _ in range(3):  # three perfect shuffles transpose 8 × 8
+        for bit in (1, 2, 4):  # exchange one bit of the row and the lane; only the last crosses a register's halves
+            lanes = [8 + j - bit if j & bit else j for j in range(8)]
             rows = [
-                shuffle(builder, rows[i], rows[i + 4], [half + j // 2 + 8 * (j % 2) for j in range(8)])
-                for i in range(4)
-                for half in (0, 4)
+                shuffle(builder, rows[i & ~bit], rows[i | bit], [lane + (i & bit) for lane in lanes]) for i in range(8)
             ]
         for value in rows:
             builder.store(value, address(builder, data, at, target), align=4)
@@ -303,6 +302,16 @@ def prefetch(array: Any, offset: Any) -> Any:
         values = [builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values)
+
+    return types.void, emit
+
+
+@operation
+def touch(array: Any, offset: Any) -> Any:
+    """Load a cache line. Unlike a burst of prefetches, this is never dropped."""
+
+    def emit(b: Any, data: Any, at: Any) -> None:
+        b.load_atomic(b.bitcast(b.gep(data, [at]), cgutils.voidptr_t), "monotonic", 1, typ=ir.IntType(8))
 
     return types.void, emit
 

@@ -20,11 +20,13 @@ from mskm_dask._kernels.simd import (
     load8,
     load8_part,
     mul,
+    opaque,
     prefetch,
     store,
     store_transposed,
     sub,
     total,
+    touch,
     widen,
 )
 from mskm_dask._types import Array
@@ -68,20 +70,42 @@ def tile_filler(octet: Any, height: int) -> Any:
     """A helper that stores `height` rows, as `octet` reads them, feature by feature."""
 
     def fill(rows: Array, affine: Array, first: int, tile: Array) -> None:
-        for r in range(0, height, 8):
-            i = first + r
-            for j in range(0, rows.shape[1], 8):
+        for j in range(0, rows.shape[1], 8):
+            r = 0
+            while r < height:
+                i = first + r
                 a, b = octet(rows, affine, i, j), octet(rows, affine, i + 1, j)
                 c, d = octet(rows, affine, i + 2, j), octet(rows, affine, i + 3, j)
                 e, f = octet(rows, affine, i + 4, j), octet(rows, affine, i + 5, j)
                 g, h = octet(rows, affine, i + 6, j), octet(rows, affine, i + 7, j)
                 store_transposed(tile, j * height + r, height, (a, b, c, d, e, f, g, h))
+                r = opaque(r + 8)
 
     fill.__qualname__ = f"fill_{octet.__name__}"
     return inline(fill)
 
 
 _fill_scaled = tile_filler(scaled_octet, TILE64)
+
+
+@inline
+def fetch_step(rows: Array, height: int, turns: int) -> int:
+    """With this, `fetch_some` covers a tile in so many turns through the features, if any step can."""
+    return min(64 // rows.itemsize, -(-height // max(1, 2 * turns)))
+
+
+@inline
+def fetch_some(rows: Array, at: int, step: int) -> int:
+    """A little more of the next tile. The hardware does not foresee its strided loads, and drops a burst of hints."""
+    prefetch(rows, at)
+    prefetch(rows, at + step)
+    return at + 2 * step
+
+
+@inline
+def fetch_rest(rows: Array, at: int, stop_row: int) -> None:
+    for line in range(at, min(len(rows), stop_row) * rows.shape[1], 64 // rows.itemsize):
+        touch(rows, line)
 
 
 @inline
@@ -104,20 +128,20 @@ def row_distance(rows: Array, affine: Array, i: Any, centers: Array, c: Any) -> 
 def tile_distances(rows: Array, affine: Array, first: int, centers: Array, tile: Array, out: Array) -> None:
     """Squared distances from TILE64 rows to every centre, at `out[centre * TILE64 + row]`."""
     _fill_scaled(rows, affine, first, tile)
-    for at in range(0, TILE64 * rows.shape[1], 8):
-        prefetch(rows, (first + TILE64) * rows.shape[1] + at)
-    last = len(centers) - 1
+    last, ahead = len(centers) - 1, (first + TILE64) * rows.shape[1]
+    step = fetch_step(rows, TILE64, last // 4 + 1)
     for a in range(0, len(centers), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
         to_a = to_b = to_c = to_d = like(load(tile, 0), 0)
         for j in range(rows.shape[1]):
-            x = load(tile, j * TILE64)
+            x, ahead = load(tile, j * TILE64), fetch_some(rows, ahead, step)
             to_a, to_b = add_square(x, like(x, centers[a, j]), to_a), add_square(x, like(x, centers[b, j]), to_b)
             to_c, to_d = add_square(x, like(x, centers[c, j]), to_c), add_square(x, like(x, centers[d, j]), to_d)
         store(out, a * TILE64, to_a)
         store(out, b * TILE64, to_b)
         store(out, c * TILE64, to_c)
         store(out, d * TILE64, to_d)
+    fetch_rest(rows, ahead, first + 2 * TILE64)
 
 
 @inline
