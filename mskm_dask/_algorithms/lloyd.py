@@ -1,8 +1,10 @@
 """Lloyd's algorithm."""
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -81,15 +83,18 @@ def _squares(centers: Array, others: Array) -> Array:
     return np.concatenate([_squares(centers[at], others[at]) for at in few_rows(*centers.shape)])
 
 
+def _means(points: Points, centers: Array, clusters: Clusters, at: slice) -> Array:
+    return points.scaling.project(clusters.means(centers, at)).astype(centers.dtype, copy=False)
+
+
 def _filled(points: Points, centers: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
     """The means if no cluster is empty, a few at a time, since centres may be larger than the data."""
-    for at in few_rows(*centers.shape):
-        yield at, points.scaling.project(clusters.means(centers, at)).astype(centers.dtype, copy=False)
+    return ((at, _means(points, centers, clusters, at)) for at in few_rows(*centers.shape))
 
 
 def _all_means(points: Points, centers: Array, clusters: Clusters) -> Array:
     if centers.size <= BLOCK_VALUES:
-        return points.scaling.project(clusters.means(centers, slice(None))).astype(centers.dtype, copy=False)
+        return _means(points, centers, clusters, slice(None))
     means = np.empty_like(centers)
     for at, some in _filled(points, centers, clusters):
         means[at] = some
@@ -122,15 +127,10 @@ def _refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
     return means
 
 
-def lloyd_together(
-    points: Points, tracks: list[Track], rules: list[Rule], labelled_from: float = math.inf
-) -> list[Clusters]:
-    """Advance every track to its end, with one pass for each round of iterations. Later passes may bring labels."""
-    runs = [_iterate(points, track, rule) for track, rule in zip(tracks, rules, strict=True)]
-    waiting, results, passes = {i: next(run) for i, run in enumerate(runs)}, {}, 0
+def _finish(runs: list[Run], one_pass: Callable[[list[Array]], list[Clusters]]) -> list[Clusters]:
+    waiting, results = {i: next(run) for i, run in enumerate(runs)}, {}
     while waiting:
-        found, passes = assign_each(points, list(waiting.values()), labelled=passes >= labelled_from), passes + 1
-        for i, clusters in zip(list(waiting), found, strict=True):
+        for i, clusters in zip(list(waiting), one_pass(list(waiting.values())), strict=True):
             try:
                 waiting[i] = runs[i].send(clusters)
             except StopIteration as stop:
@@ -139,13 +139,12 @@ def lloyd_together(
     return [results[i] for i in range(len(runs))]
 
 
+def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], labelled_from: float) -> list[Clusters]:
+    """Advance every track to its end, with one pass for each round of iterations. Later passes may bring labels."""
+    runs, passes = list(map(partial(_iterate, points), tracks, rules)), itertools.count()
+    return _finish(runs, lambda solutions: assign_each(points, solutions, labelled=next(passes) >= labelled_from))
+
+
 def lloyd(points: Points, track: Track, rule: Rule, one_pass: Callable[[Array], Clusters] | None = None) -> Clusters:
-    run = _iterate(points, track, rule)
-    centers = next(run)
-    while True:
-        clusters = one_pass(centers) if one_pass else assign(points, centers)
-        try:
-            centers = run.send(clusters)
-        except StopIteration as stop:
-            result: Clusters = stop.value
-            return result
+    one_pass = one_pass or partial(assign, points)
+    return _finish([_iterate(points, track, rule)], lambda solutions: [one_pass(*solutions)])[0]

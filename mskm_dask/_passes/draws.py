@@ -117,7 +117,7 @@ def _cost_rate(centers: Array, chunk: Chunk, lens: Lens) -> Array:
 
 def with_repeats(first: Arrivals, key: int, size: int) -> Arrivals:
     """Independent draws from first arrivals: each clock rings again and again, as a Poisson process."""
-    if not len(first.times):
+    if size == 1 or not len(first.times):
         return first
     waits = np.random.default_rng(subkey(key, "repeats")).standard_exponential(size).tolist()
     queue, rates, drawn = list(zip(first.times.tolist(), range(size), strict=False)), first.rates.tolist(), []

@@ -19,7 +19,7 @@ import zarr
 from mskm_dask._errors import InputError
 from mskm_dask._read.detection import Found
 from mskm_dask._read.files import File
-from mskm_dask._read.memory.arrays import check_integers, side_by_side, without_markers
+from mskm_dask._read.memory.arrays import check_integers, joined_columns, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection
 from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table, id_warnings, request_for, select_from
@@ -93,7 +93,7 @@ class _Conversion:
             self.warnings += id_warnings([self.tables[0].names[j] for j in self.selection.features], features)
         for column in () if isinstance(features, np.ndarray) else features:
             check_integers(column, table.name)
-        rows = without_markers(side_by_side(features, self.dtype), self.options, keep_type=True)
+        rows = without_markers(joined_columns(features, self.dtype), self.options, keep_type=True)
         if rows.shape[1] != len(self.selection.feature_names):
             raise InputError(f"{table.name} has single numbers where {self.tables[0].name} has vectors.")
         part = {"rows": row_store.storable_rows(rows)}

@@ -29,7 +29,7 @@ from mskm_dask._types.stacked import Stacked
 _HUGE_CHUNK_BYTES = 32 * 2**20
 
 
-def side_by_side(columns: Sequence[Array] | Array, dtype: Any) -> Array:
+def joined_columns(columns: Sequence[Array] | Array, dtype: Any) -> Array:
     """Scalar and vector columns as rows. What is masked becomes NaN, or stays masked if the type has none."""
     if isinstance(columns, np.ndarray):
         return columns.T.astype(dtype, copy=False)
@@ -61,7 +61,7 @@ class Columns:
         return part
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return side_by_side(self.columns, dtype or self.dtype)
+        return joined_columns(self.columns, dtype or self.dtype)
 
 
 class _Sliced:

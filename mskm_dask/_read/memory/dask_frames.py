@@ -7,7 +7,7 @@ import numpy as np
 from dask.dataframe.dask_expr._expr import are_co_aligned
 from dask.delayed import delayed
 
-from mskm_dask._read.memory.arrays import side_by_side
+from mskm_dask._read.memory.arrays import joined_columns
 from mskm_dask._read.memory.frames import Layout, ids_of, place_in_frame, values_of
 from mskm_dask._read.memory.partitions import Piece, from_pieces
 from mskm_dask._read.options import ReadOptions
@@ -39,7 +39,7 @@ def _piece(layout: Layout, roles: list[int | None], scalar_dtype: Any, part: Any
     values = layout.features(features, place)
     dtype = common_dtype(scalar_dtype if column.ndim == 1 else column.dtype for column in values)
     return Piece(
-        side_by_side(values, dtype),
+        joined_columns(values, dtype),
         None if weights is None else values_of(weights, None, str(weights.name), place, layout.options),
         None if ids is None else ids_of(ids),
     )

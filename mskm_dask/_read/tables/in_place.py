@@ -12,7 +12,7 @@ import pyarrow as pa
 from mskm_dask._errors import InputError
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
-from mskm_dask._read.memory.arrays import side_by_side, without_markers
+from mskm_dask._read.memory.arrays import joined_columns, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Vector
 from mskm_dask._read.tables import columns, numbers
@@ -76,7 +76,7 @@ class _Columns(Stream):
 
     def _convert(self, batch: Any, place: columns.Place) -> Array:
         found = [columns.numbers_of(batch[name], w, name, place, self.options) for name, w in self.widths.items()]
-        rows = side_by_side([without_markers(column, self.options, keep_type=True) for column in found], self.dtype)
+        rows = joined_columns([without_markers(column, self.options, keep_type=True) for column in found], self.dtype)
         return rows.reshape(len(batch), *self.shape[1:])
 
 
