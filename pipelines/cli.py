@@ -1,6 +1,8 @@
 """The `mskm` command. Nothing heavy is imported until the arguments are parsed, so `--help` is instant."""
 
 import argparse
+import gc
+import importlib
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -142,10 +144,20 @@ def main(argv: Sequence[str] | None = None, *, only: str | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
+        if argv is None:  # the process is ours
+            _import_for_good()
         return _run(arguments)
     except KeyboardInterrupt:
         print("Interrupted. The same command continues from the last checkpoint.", file=sys.stderr)
         return 130
+
+
+def _import_for_good() -> None:
+    """Looking for garbage among the modules, as they load and again at the exit, would take a third of a small run."""
+    gc.disable()
+    importlib.import_module("pipelines.commands")
+    gc.freeze()
+    gc.enable()
 
 
 def _run(arguments: argparse.Namespace) -> int:

@@ -19,8 +19,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or each collection walks all that was imported
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()  # or each search for garbage walks all that was imported
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -192,9 +192,3 @@ def test_a_long_tail_ends_near_the_exact_optimum():
         best = (best[:, None] + spans).min(axis=0)
     costs = [MultiSwapKMeans(30, effort="high", random_state=seed).fit(x[:, None]).inertia_ for seed in range(3)]
     assert 1 - 1e-6 <= np.mean(costs) / best[-1] < 1.005
-
-
-def test_a_fit_in_memory_imports_no_more_than_it_needs(spawn):
-    script = "import sys, numpy, mskm_dask; mskm_dask.MultiSwapKMeans().fit(numpy.eye(9)); print(*sys.modules)"
-    loaded = set(spawn("-c", script).communicate()[0].split())
-    assert loaded & {"numba", "distributed", "zarr", "xarray", "ml_dtypes", "matplotlib"} == {"numba"}

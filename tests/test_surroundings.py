@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, get_task_stream
+from distributed import Client
 
 from mskm_dask import MultiSwapKMeans, cost, load
 from mskm_dask._fit import detach
@@ -53,7 +53,7 @@ def test_a_new_process_fits_without_the_compiler_and_what_only_files_need(spawn)
     script = """
 import gc, sys, numpy, mskm_dask
 print(mskm_dask.MultiSwapKMeans(8, random_state=0).fit(numpy.load("x.npy")).inertia_, gc.isenabled())
-print(*{"dask.array", "distributed", "zarr", "xarray", "numba.np.linalg"} & set(sys.modules))
+print(*{"dask.array", "distributed", "zarr", "xarray", "ml_dtypes", "matplotlib", "numba.np.linalg"} & set(sys.modules))
 """
     assert spawn("-c", script).communicate()[0].split() == [str(expected), "True"]
 
@@ -74,9 +74,9 @@ def test_an_asynchronous_client():
             assert load("run").n_features_in_ == 4
             assert cost(X, X[:3]) == pytest.approx(oracle.cost(X, X[:3]))
             assert fit(X).inertia_ == expected.inertia_
-            async with get_task_stream(client) as stream:
-                assert (await asyncio.to_thread(fit, X)).inertia_ == expected.inertia_
-            assert stream.data
+            assert not client.cluster.scheduler.n_tasks
+            assert (await asyncio.to_thread(fit, X)).inertia_ == expected.inertia_
+            assert client.cluster.scheduler.n_tasks
 
     asyncio.run(main())
 

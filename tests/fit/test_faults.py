@@ -12,7 +12,8 @@ from tests import oracle
 
 # The real command, with a signal to itself at the n-th call of some function.
 DYING = """
-import os, pkgutil, sys
+import gc, os, pkgutil, sys
+gc.disable()
 from mskm_dask._fit import state
 from pipelines.cli import main
 state._SAVE_SECONDS = state._SAVE_SLOWDOWN = 0

@@ -122,6 +122,8 @@ def _store(file: File) -> Any:
         params = [list(pair) for pair in urllib.parse.parse_qsl(query, keep_blank_values=True)]
         fs = type(fs)(**fs.storage_options | {"params": params, "encoded": False})
     store = FsspecStore.from_mapper(fs.get_mapper(path), read_only=True)
+    if "zip" in fs.protocol:  # how all but recent releases of fsspec say that a member is absent
+        store.allowed_exceptions += (KeyError,)
     store.fs.invalidate_cache()
     return store
 
