@@ -10,7 +10,7 @@ run: $(VENV)/installed
 	$(BIN)/python -m pipelines.cluster configs/rna.yaml $(ARGS)
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

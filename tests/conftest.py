@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
@@ -77,10 +78,14 @@ def s3(monkeypatch):
         yield server
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def cluster():
+    """It lasts, since workers are slow to start, and so it must idle quietly."""
+    quiet = {"worker.profile.enabled": False, "admin.tick.interval": "1s", "admin.system-monitor.interval": "10s"}
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "4GB"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+    with dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}):
+        local = LocalCluster(n_workers=2, threads_per_worker=1, **options)
+    with local:
         yield local
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
 from mskm_dask._fit.stages import Fit
 from mskm_dask._passes.assignment import nearest, nearest_of
@@ -39,6 +38,8 @@ def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
         distances = pairwise(rows := sample.drawn.rows, fit.scaling)
         labels = [nearest(Chunk(rows), fit.data.lens, fit.narrowing.cut(model.centers))[0] for model in models]
     else:
+        from scipy.spatial.distance import pdist, squareform  # slow to import
+
         distances = squareform(pdist(rows := fit.scaling.apply(sample.drawn.rows)))
         labels = [nearest_of(rows, model.centers) for model in models]
     scores = {len(m.centers): silhouette(distances, sample.weights, own) for m, own in zip(models, labels, strict=True)}

@@ -44,15 +44,15 @@ def digest():
     return hashlib.sha256(rivals.tobytes()).hexdigest()
 
 
-def narrow_digest():
+def with_narrow_rows():
     X = oracle.blobs(333, 11).astype("f4")
     assert_exact(X, X[:7])
     found = [MultiSwapKMeans(9, method=m, random_state=0).fit(X).cluster_centers_ for m in ("greedy", "lookahead")]
-    return hashlib.sha256(np.array(found).tobytes()).hexdigest()
+    return digest() + hashlib.sha256(np.array(found).tobytes()).hexdigest()
 
 
 OTHER = ("", "haswell", "+avx,+avx2,+fma") if "avx512bw" in FEATURES else (AS_AVX512, None, None)
-CASES = {"SSE2": (digest, "", "generic", ""), "wide rows": (digest, *OTHER), "narrow rows": (narrow_digest, *OTHER)}
+CASES = {"SSE2": (digest, "", "generic", ""), "AVX2 and AVX-512": (with_narrow_rows, *OTHER)}
 
 
 @pytest.mark.parametrize(("function", "prelude", "cpu", "features"), CASES.values(), ids=CASES)
