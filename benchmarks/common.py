@@ -16,8 +16,11 @@ from sklearn.datasets import load_sample_image
 from threadpoolctl import threadpool_info
 
 from mskm_dask import open_data
+from mskm_dask._kernels.simd import FEATURES
 from pipelines.config import Data
 from pipelines.datasets import data_folder, open_config_data
+
+BLAS = "SkylakeX" if "avx512bw" in FEATURES else None  # some builds of OpenBLAS take a processor for a far older one
 
 
 def traffic(n=300_000):
@@ -66,6 +69,12 @@ def median_seconds(function, repeats=7):
     time.sleep(0.3)
     function()
     return statistics.median(timed(function)[0] for _ in range(repeats))
+
+
+def in_turns(*functions, repeats=5):
+    """Median seconds, after a warm-up. They take turns, because a shared machine's speed drifts."""
+    seconds = [[timed(function)[0] for function in functions] for _ in range(1 + repeats)]
+    return [statistics.median(column) for column in zip(*seconds[1:], strict=True)]
 
 
 def in_own_process(kernels, function, *arguments):

@@ -13,7 +13,7 @@ import zarr
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
-from benchmarks.common import in_own_process, machine, markdown, median_seconds, targets, timed
+from benchmarks.common import in_own_process, in_turns, machine, markdown, median_seconds, targets, timed
 from benchmarks.contenders import OURS, faiss_default, ours, super_kmeans
 from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans
@@ -103,16 +103,14 @@ def peers(arguments):
     return rows
 
 
-def in_turns(name, k):
-    rows, fits = rows_of(name), (CONTENDERS["mskm-dask normal"], COSINE["mskm-dask cosine"])
-    for fit in fits:
-        fit(rows[:10_000], 256, 0)
-    return [[timed(partial(fit, rows, k, 0))[0] for fit in fits] for _ in range(3)]
+def cosine_over_euclidean(name, k):
+    rows, fits = rows_of(name), (COSINE["mskm-dask cosine"], CONTENDERS["mskm-dask normal"])
+    return np.divide(*in_turns(*(partial(fit, rows, k, 0) for fit in fits), repeats=3))
 
 
 def cosine(arguments):
     (_, our_cost), (_, their_cost) = (run(who, "glosses", 1024) for who in COSINE)
-    ratio = statistics.median(b / a for a, b in in_own_process(None, in_turns, "glosses", 1024))
+    ratio = in_own_process(None, cosine_over_euclidean, "glosses", 1024)
     return [
         ("cosine: cost / spherical faiss", our_cost / their_cost, "≤", 1),
         ("cosine: time / Euclidean", ratio, "≤", 1.15),

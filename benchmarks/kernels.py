@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import dataset, machine, markdown, median_seconds, targets, timed
+from benchmarks.common import BLAS, dataset, in_own_process, in_turns, machine, markdown, median_seconds, targets, timed
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd, local_search
 from mskm_dask._passes.assignment import assign, labels
 from mskm_dask._passes.points import SourcePoints
@@ -22,53 +22,43 @@ from mskm_dask._passes.swaps import single_removals
 from mskm_dask._read.opening import open_source
 from pipelines.datasets import data_folder
 
-ITERATIONS, STEPS = 20, 50
+ITERATIONS, STEPS, SIDE = 20, 50, 1500
 
 
-def matmul_gflops(dtype):
-    matrix = np.random.default_rng(0).random((1500, 1500)).astype(dtype)
-    with threadpool_limits(1):
-        return 2e-9 * 1500**3 / median_seconds(lambda: matrix @ matrix)
+def kernel_cells(rows, centers):
+    """GFLOP/s on one thread, at two operations for each row, feature and centre, in turns with matrix products.
 
-
-def kernel_gflops(sweep, rows, centers):
-    """On one thread, counting two operations for each row, feature and centre."""
-    with dask.config.set(num_workers=1):
+    The last is the roofline: the rate if only reading the rows took time.
+    """
+    squares = [np.random.default_rng(0).random((SIDE, SIDE)).astype(dtype) for dtype in ("float32", "float64")]
+    with dask.config.set(num_workers=1), threadpool_limits(1):
         points = SourcePoints(open_source(rows)).keep_if_it_fits()
-        return 2e-9 * rows.size * len(centers) / median_seconds(lambda: sweep(points, centers))
+        passes = [partial(sweep, points, centers) for sweep in (labels, assign, single_removals)]
+        products = [partial(np.matmul, square, square) for square in squares]
+        *own, single, double = in_turns(*passes, rows.reshape(-1).view("i4").max, *products, repeats=21)
+    rates, peaks = 2e-9 * rows.size * len(centers) / np.array(own), 2e-9 * SIDE**3 / np.array([single, double])
+    return [f"{rate:.0f} ({rate / peak:.0%})" for rate, peak in zip(rates, peaks[[0, 0, 1, 0]], strict=True)], peaks
 
 
 def lloyd_cases():
-    peak, table, speedups, iteration = {dtype: matmul_gflops(dtype) for dtype in ("float32", "float64")}, [], [], {}
-    for name, k, dtype in itertools.product(("RNA", "KDD-BIO"), (25, 100), peak):
-        rows = dataset(name).astype(dtype)
+    table, speedups, iteration, peaks = [], [], {}, []
+    for name, k, dtype in itertools.product(("RNA", "KDD-BIO"), (25, 100), ("float32", "float64")):
+        rows = dataset(name).astype(dtype, order="C")
         centers = kmeans_plusplus(rows, k, random_state=0)[0]
-        peer, own = (
-            KMeans(k, init=centers, max_iter=ITERATIONS, tol=0),
-            partial(lloyd, rows, centers, max_iter=ITERATIONS, tol=0),
-        )
+        peer = KMeans(k, init=centers, max_iter=ITERATIONS, tol=0)
+        own = partial(lloyd, rows, centers, max_iter=ITERATIONS, tol=0)
         theirs, ours = median_seconds(partial(peer.fit, rows)), median_seconds(own)
         assert peer.n_iter_ == len(own().history) - 1 == ITERATIONS
+        cells, peak = kernel_cells(rows, centers)
         # The difference between two lengths leaves out scikit-learn's set-up.
         longer = median_seconds(partial(peer.set_params(max_iter=2 * ITERATIONS).fit, rows), 3)
         iteration[name, k, dtype] = min(theirs / ITERATIONS, (longer - theirs) / (peer.n_iter_ - ITERATIONS))
-        rates = (
-            (kernel_gflops(labels, rows, centers), peak["float32"]),
-            (kernel_gflops(assign, rows, centers), peak["float32"]),
-            (kernel_gflops(single_removals, rows, centers), peak["float64"]),
-        )
         speedups.append(theirs / ours)
-        times = (f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.1f}×")
-        table.append((name, k, dtype, *times, *(f"{rate:.0f} ({rate / top:.0%})" for rate, top in rates)))
-    print(
-        f"Matrix multiply on one thread: {peak['float32']:.0f} GFLOP/s in float32, {peak['float64']:.0f} in float64.\n"
-    )
-    print(
-        markdown(
-            ("Data", "k", "Type", "Ours, ms", "scikit-learn, ms", "Speed-up", "Labels", "With sums", "Exact"),
-            table,
-        )
-    )
+        peaks.append(peak)
+        table.append((name, k, dtype, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.1f}×", *cells))
+    print("Matrix product on one thread: {:.0f} GFLOP/s in float32, {:.0f} in float64.\n".format(*np.median(peaks, 0)))
+    headings = ("Ours, ms", "scikit-learn, ms", "Speed-up", "Labels", "With sums", "Exact", "Memory's limit")
+    print(markdown(("Data", "k", "Type", *headings), table))
     return speedups, iteration
 
 
@@ -152,4 +142,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    in_own_process(BLAS, main)

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -10,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.common import machine, markdown, targets, timed
+from benchmarks.common import in_turns, machine, markdown, targets
 from mskm_dask import cost, open_data
 
-ROWS, WIDTH, THREADS, REPEATS = 120_000, 768, os.cpu_count(), 5
+ROWS, WIDTH, THREADS = 120_000, 768, os.cpu_count()
 # The type of the column, the files, the rows of a row group, and the compression.
 LAYOUTS = {
     "list of float32, 8 files, groups of 5,000": (pa.list_(pa.float32()), 8, 5_000, "snappy"),
@@ -62,8 +63,7 @@ def main():
     for name, layout in LAYOUTS.items():
         with tempfile.TemporaryDirectory() as path:
             write(folder := Path(path), *layout)
-            runs = [[timed(lambda f=f: f(folder))[0] for f in (whole, by_group, ours)] for _ in range(1 + REPEATS)]
-        seconds[name] = np.median(runs[1:], axis=0)
+            seconds[name] = in_turns(*(partial(read, folder) for read in (whole, by_group, ours)))
     lines = [(name, *(f"{value:.2f}" for value in row)) for name, row in seconds.items()]
     print(markdown(("Seconds", "`read_table`", "`iter_batches`", "Our pass"), lines))
     peers = enumerate(("`read_table`", "`iter_batches`"))

@@ -11,16 +11,24 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.datasets import load_iris
 
-from benchmarks.common import dataset, exact_cost, in_own_process, machine, markdown, median_seconds, targets, timed
+from benchmarks.common import (
+    BLAS,
+    dataset,
+    exact_cost,
+    in_own_process,
+    machine,
+    markdown,
+    median_seconds,
+    targets,
+    timed,
+)
 from benchmarks.contenders import OURS, PEERS
-from mskm_dask._kernels.simd import FEATURES
 
 LARGE = [("RNA", 25), ("RNA", 100), ("KDD-BIO", 15), ("KDD-BIO", 25), ("Birch1", 100), ("Pixels", 64)]
 HEAVY, SMALL = [("KDD-BIO unscaled", 25), ("Traffic", 50)], [("A3", 50), ("S1", 15)]
 CASES = {f"{name} k={k}": (name, k) for name, k in LARGE + HEAVY + SMALL}
 BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}
 SEEDS, SLOW_SECONDS = 5, 5
-BLAS = "SkylakeX" if "avx512bw" in FEATURES else None  # faiss's own OpenBLAS takes some processors for far older ones
 
 
 def measure(contender, rows, k):

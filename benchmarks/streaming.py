@@ -1,7 +1,6 @@
 """What a streamed pass costs beyond its storage: decoding, the delay of an object store, and scheduling."""
 
 import argparse
-import statistics
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from benchmarks import s3
-from benchmarks.common import machine, markdown, targets, timed
+from benchmarks.common import in_turns, machine, markdown, targets
 from mskm_dask import cost
 from mskm_dask._passes import blocks
 
@@ -32,12 +31,6 @@ def store(where, n_chunks, rows, **options):
     for at in range(0, array.shape[0], len(values)):
         array[at : at + len(values)] = values[: array.shape[0] - at]
     return array
-
-
-def in_turns(*functions, repeats=5):
-    """Median seconds, after a warm-up. They take turns, because a shared machine's speed drifts."""
-    seconds = [[timed(function)[0] for function in functions] for _ in range(1 + repeats)]
-    return [statistics.median(column) for column in zip(*seconds[1:], strict=True)]
 
 
 def two_workers():
