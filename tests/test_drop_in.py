@@ -12,7 +12,9 @@ from mskm_dask import MultiSwapKMeans, load
 from tests import oracle
 
 PRIVATE_NAMES = {
+    "test_kmeans_blas_limited_in_openmp_loop",
     "test_kmeans_init_auto_with_initial_centroids",
+    "test_kmeans_tol_scaled_by_mean_feature_variance",
     "test_n_init_auto",
     "test_sample_weight_init",
     "test_sample_weight_zero",

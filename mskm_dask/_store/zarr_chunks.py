@@ -36,6 +36,11 @@ def _step(codec: Any) -> Step | None:
     return step
 
 
+def _word(option: Any) -> Any:
+    """A codec's option, which is an enum or plain text by zarr's release."""
+    return getattr(option, "value", option)
+
+
 class Decoder(NamedTuple):
     steps: Sequence[Step]
     dtype: np.dtype[Any]
@@ -49,7 +54,7 @@ class Decoder(NamedTuple):
         steps = [step for codec in reversed(others) if (step := _step(codec))]
         if type(first) is not BytesCodec or len(steps) < len(others):
             return None
-        return Decoder(steps, dtype.newbyteorder(">" if first.endian and first.endian.value == "big" else "<"), shape)
+        return Decoder(steps, dtype.newbyteorder(">" if _word(first.endian) == "big" else "<"), shape)
 
     def __call__(self, content: Any) -> Array:
         for step in self.steps:
@@ -102,7 +107,7 @@ class ChunkReader:
             return self._get([(key, None) for key in keys])
         shards, sharding = list(dict.fromkeys(keys)), self._array.metadata.codecs[0]
         size = 8 * int(np.prod(self._index.shape)) + 4 * len(self._index.steps)
-        at = SuffixByteRequest(size) if sharding.index_location.value == "end" else RangeByteRequest(0, size)
+        at = SuffixByteRequest(size) if _word(sharding.index_location) == "end" else RangeByteRequest(0, size)
         contents = self._get([(key, at) for key in shards])
         tables = {key: self._index(found) for key, found in zip(shards, contents, strict=True) if found is not None}
         wanted = {}
