@@ -77,13 +77,19 @@ def in_turns(*functions, repeats=5):
     return [statistics.median(column) for column in zip(*seconds[1:], strict=True)]
 
 
-def in_own_process(kernels, function, *arguments):
+def own_process(kernels):
     """So that no other library's threads are about. OpenBLAS reads `kernels` as it loads; None leaves it the choice."""
     with mock.patch.dict(os.environ, OPENBLAS_CORETYPE=kernels or ""):
         for name in ("OPENBLAS_L2_SIZE", *["OPENBLAS_CORETYPE"] * (not kernels)):
             os.environ.pop(name, None)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments).result()
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        pool.submit(int).result()  # starts it
+    return pool
+
+
+def in_own_process(kernels, function, *arguments):
+    with own_process(kernels) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def machine():

@@ -1,8 +1,10 @@
 """Whole fits beside other libraries: cost against time. Writes a table and a plot."""
 
 import argparse
+import contextlib
 import json
 import statistics
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -15,10 +17,10 @@ from benchmarks.common import (
     BLAS,
     dataset,
     exact_cost,
-    in_own_process,
     machine,
     markdown,
     median_seconds,
+    own_process,
     targets,
     timed,
 )
@@ -28,6 +30,7 @@ LARGE = [("RNA", 25), ("RNA", 100), ("KDD-BIO", 15), ("KDD-BIO", 25), ("Birch1",
 HEAVY, SMALL = [("KDD-BIO unscaled", 25), ("Traffic", 50)], [("A3", 50), ("S1", 15)]
 CASES = {f"{name} k={k}": (name, k) for name, k in LARGE + HEAVY + SMALL}
 BEST_KNOWN = {"Birch1": 9.277e13, "A3": 2.894e10}
+RIVALS = "faiss", "mskm-dask low", "mskm-dask normal", "scikit-learn"
 SEEDS, SLOW_SECONDS = 5, 5
 
 
@@ -48,18 +51,18 @@ def measure(contender, rows, k):
     return {"cost": statistics.mean(costs), "seconds": statistics.median(seconds), "seeds": len(seconds)}
 
 
-def measure_all(contender, cases):
-    found = {}
-    for case, (rows, k) in cases.items():
-        found[case] = measure(contender, rows, k)
-        print(case, contender, found[case] or "missing", flush=True)
-    return found
-
-
 def run_cases(names):
-    cases = {case: (dataset(CASES[case][0]).astype("f4"), CASES[case][1]) for case in names}
-    found = {contender: in_own_process(BLAS, measure_all, contender, cases) for contender in OURS | PEERS}
-    return {case: {contender: found[contender][case] for contender in found} for case in names}
+    """Case by case, and rivals one after the other, because a shared machine's speed drifts."""
+    results, turns = {case: {} for case in names}, dict.fromkeys([*RIVALS, *OURS, *PEERS])
+    with contextlib.ExitStack() as stack:
+        pools = {contender: stack.enter_context(own_process(BLAS)) for contender in turns}
+        for case, found in results.items():
+            rows, k = dataset(CASES[case][0]).astype("f4"), CASES[case][1]
+            for contender, pool in pools.items():
+                time.sleep(0.3)  # for the spinning threads of the one before to go to sleep
+                found[contender] = pool.submit(measure, contender, rows, k).result()
+                print(case, contender, found[contender] or "missing", flush=True)
+    return results
 
 
 def verdicts(results):

@@ -58,8 +58,7 @@ EFFORTS = {
     "high": (
         Level(512, share=1 / 8, max_steps=20, patience=6, returns=4, sweeps=1.5, decay=0.9, min_gain=1e-3),
         _THOROUGH,
-        # Only this many rows tell close solutions apart, so one swap is so large that it nearly starts anew.
-        replace(_THOROUGH, rows_per_cluster=8192, share=1, max_steps=10, patience=3, swaps=(3, 0.5), min_gain=1e-4),
+        replace(_THOROUGH, rows_per_cluster=8192, share=1, max_steps=10, patience=3, swaps=(0.7, 0.2), min_gain=1e-4),
     ),
 }
 
