@@ -84,6 +84,7 @@ def commands(folder):
         runs[name] = run = mskm(*job, "--set", "compute.memory_limit=1GB", *settings)
         passes = sum(stage["passes"] for stage in json.loads((folder / "run/summary.json").read_text())["stages"])
         table.append((name, passes, f"{run.seconds:.1f}", f"{run.peak_bytes / 1e6:.0f}"))
+        print(*table[-1], sep=", ", flush=True)
     print(markdown(("Whole command, limit 1 GB", "Passes", "Seconds", "Largest process, MB"), table))
     tenth, large, large_greedy, *on_workers = runs.values()
     return [
