@@ -141,7 +141,8 @@ def _finish(runs: list[Run], one_pass: Callable[[list[Array]], list[Clusters]]) 
 
 def lloyd_together(points: Points, tracks: list[Track], rules: list[Rule], labelled_from: float) -> list[Clusters]:
     """Advance every track to its end, with one pass for each round of iterations. Later passes may bring labels."""
-    runs, passes = list(map(partial(_iterate, points), tracks, rules)), itertools.count()
+    runs = [_iterate(points, track, rule) for track, rule in zip(tracks, rules, strict=True)]
+    passes = itertools.count()
     return _finish(runs, lambda solutions: assign_each(points, solutions, labelled=next(passes) >= labelled_from))
 
 
