@@ -69,7 +69,7 @@ def _reduce_group(
     on_chunk: OnChunk[Any], lens: Lens, merge: Collapse, first: int, chunks: Iterable[Chunk]
 ) -> list[Node]:
     results = map(functools.partial(_through, on_chunk, lens), chunks)  # frees a chunk before the next is read
-    return merge(Node(i, 1, result) for i, result in enumerate(results, first))
+    return merge(map(Node, itertools.count(first), itertools.repeat(1), results))  # and keeps no result
 
 
 def _merge_groups(merge: Collapse, *parts: list[Node]) -> list[Node]:

@@ -23,6 +23,7 @@ def collapse(
     stack: list[Node] = []
     for node in nodes:
         stack.append(node)
+        del node  # results may be large, so none outlives its place on the stack
         while (last := stack[-1]).span < n_chunks:
             span = last.span * fan_in
             first = last.first // span * span
@@ -31,4 +32,5 @@ def collapse(
             count = (last.first - first) // last.span + 1
             values = [sibling.value for sibling in stack[-count:]]
             stack[-count:] = [Node(first, span, combine(values) if count > 1 else values[0])]
+            del values
     return stack

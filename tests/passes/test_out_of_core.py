@@ -1,5 +1,6 @@
 import itertools
 import tracemalloc
+import weakref
 from pathlib import Path
 
 import dask
@@ -12,8 +13,11 @@ from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, choose_k, cost, open_data
 from mskm_dask._passes.blocks import Blocks
+from mskm_dask._passes.chunk import Chunk
+from mskm_dask._passes.points import Points
 from mskm_dask._passes.tree import Node, collapse
 from mskm_dask._read.opening import open_source
+from mskm_dask._types.scaling import Scaling
 from tests import oracle
 
 STREAMED = {"mskm.memory_limit": "100kB"}
@@ -103,3 +107,21 @@ def test_the_tree_is_the_same_however_chunks_are_shared_out(case):
     while len(level) > 1:
         level = [tuple(level[at : at + 4]) if at + 1 < len(level) else level[at] for at in range(0, len(level), 4)]
     assert [node.value for node in collapse(tuple, n, itertools.chain(*shares))] == level
+
+
+def test_a_pass_lets_go_of_large_results_once_they_are_combined():
+    made, alive = [], []
+
+    def noted(result):
+        made.append(weakref.ref(result))
+        return result
+
+    def on_chunk(chunk, lens):
+        alive.append(sum(result() is not None for result in made))
+        return noted(np.ones(1))
+
+    with dask.config.set(scheduler="synchronous"):
+        points = Points.on_driver([Chunk(np.zeros((1, 2)), start=i) for i in range(16)], Scaling.identity(2))
+        total = points.reduce("count", on_chunk, lambda parts: noted(sum(parts)), nbytes=2**30)
+    assert total == 16
+    assert alive == [i.bit_count() for i in range(16)]  # one for each whole subtree so far
