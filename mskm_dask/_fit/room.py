@@ -1,4 +1,4 @@
-"""Room for the centres of sparse rows. They are dense, and so may be far larger than the data."""
+"""Room for large centres. Those of sparse rows are dense, and so may be far larger than the data."""
 
 import contextlib
 import ctypes

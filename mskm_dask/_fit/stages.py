@@ -78,6 +78,7 @@ class Fit:
         self._by_row: dict[int, ByRow] = {}  # by k, where a pass has brought them
         plan = Plan.of(settings, source)
         size = plan.pilot_rows
+        self._tight = source.sparse or (plan.center_bytes > 0 and not source.in_memory)  # centres may fill the memory
         with self._stage("scale", self.shared):
             if self.data.scaling.metric != settings.metric:  # only the scaling tells which rows have no direction
                 scaling = scan(self.data).scaling(settings.scaling, settings.metric)
@@ -154,7 +155,7 @@ class Fit:
         self.observer.stage_began(name)
         with self.data.scheduler.span(name):
             yield stage
-        if self.data.sparse:
+        if self._tight:
             release_free_memory()
         stage.seconds, stage.passes = time.monotonic() - began, self.data.passes - passes
         stage.cost = stage.history[-1] if stage.history else None
