@@ -21,7 +21,7 @@ from sklearn.metrics import pairwise_distances_argmin_min
 
 from benchmarks.common import dataset, machine, markdown, targets
 from mskm_dask import MultiSwapKMeans, open_data
-from mskm_dask._fit.publish import Output, write_runs
+from mskm_dask._model.publish import Output, write_runs
 from mskm_dask._report.page import render
 from mskm_dask._store.place import Place
 from mskm_dask._types.model import ByRow

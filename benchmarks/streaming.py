@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from benchmarks import s3
 from benchmarks.common import in_turns, machine, markdown, targets
 from mskm_dask import cost
-from mskm_dask._passes import blocks
+from mskm_dask._runtime import blocks
 
 K, FEATURES, DELAY = 25, 8, 0.05
 CENTERS = np.random.default_rng(1).normal(size=(K, FEATURES))

@@ -9,19 +9,19 @@ import numpy as np
 from mskm_dask import _checks as check
 from mskm_dask._algorithms import lloyd as lloyd_algorithm
 from mskm_dask._algorithms import seeding
-from mskm_dask._algorithms.lookahead import EFFORTS
-from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
 from mskm_dask._fit.narrowing import Narrowing
 from mskm_dask._fit.room import check_room
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
-from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import scan
-from mskm_dask._passes.scheduler import blocking_allowed
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
+from mskm_dask._runtime.points import SourcePoints
+from mskm_dask._runtime.scheduler import blocking_allowed
+from mskm_dask._search.dense.lookahead import EFFORTS
+from mskm_dask._search.search import METHODS, Search
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source

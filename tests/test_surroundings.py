@@ -14,7 +14,7 @@ import xarray as xr
 from distributed import Client
 
 from mskm_dask import MultiSwapKMeans, cost, load
-from mskm_dask._fit import detach
+from mskm_dask._model import detach
 from tests import oracle
 from tests.conftest import LOOPBACK
 

@@ -11,8 +11,8 @@ import numpy as np
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.assignment import Clusters, assign, assign_each
 from mskm_dask._passes.draws import farthest
-from mskm_dask._passes.points import Points
 from mskm_dask._passes.sparse import BLOCK_VALUES, few_rows
+from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 _MUCH = 0.1  # of the cost

@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
+from mskm_dask._geometry.lens import Lens
 from mskm_dask._passes.assignment import nearest, ready
-from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import Arrivals, earliest, subkey, thinned_rows
-from mskm_dask._passes.held import Held
-from mskm_dask._passes.lens import Lens
-from mskm_dask._passes.points import OnChunk, Points, itself
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.held import Held
+from mskm_dask._runtime.points import OnChunk, Points, itself
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

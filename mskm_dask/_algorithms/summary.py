@@ -12,11 +12,11 @@ import numpy as np
 
 from mskm_dask._algorithms.sample import BY_CLUSTER, BY_COST, BY_WEIGHT, ROUGH_CENTERS
 from mskm_dask._algorithms.seeding import kmeans_plusplus
+from mskm_dask._geometry.lens import Lens
 from mskm_dask._passes.assignment import nearest
-from mskm_dask._passes.chunk import Chunk, Cleaner
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.lens import Lens
-from mskm_dask._passes.points import Points
+from mskm_dask._runtime.chunk import Chunk, Cleaner
+from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows

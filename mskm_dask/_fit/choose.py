@@ -6,8 +6,8 @@ import numpy as np
 
 from mskm_dask._fit.stages import Fit
 from mskm_dask._passes.assignment import nearest, nearest_of
-from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.sparse import pairwise
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 

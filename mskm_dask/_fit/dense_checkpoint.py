@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from mskm_dask._fit.narrowing import Narrowing
-from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import checksum_change_if_dense
+from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._types.source import MAX_FEATURES, Source
 

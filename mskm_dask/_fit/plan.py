@@ -3,11 +3,12 @@
 import dataclasses
 from dataclasses import dataclass
 
-from mskm_dask._algorithms import bulk, sparse_search
 from mskm_dask._algorithms.lloyd import Rule
-from mskm_dask._algorithms.lookahead import EFFORTS, MOMENTUM, Level
 from mskm_dask._algorithms.sample import ROUGH_CENTERS, pilot_size
 from mskm_dask._fit.settings import Settings
+from mskm_dask._search.bulk import bulk
+from mskm_dask._search.dense.lookahead import EFFORTS, MOMENTUM, Level
+from mskm_dask._search.sparse import sparse_search
 from mskm_dask._types.source import Source
 
 # Fixed, and not a share of the memory limit, so that a laptop and a cluster draw the same sample.

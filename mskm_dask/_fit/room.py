@@ -9,7 +9,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._runtime.scheduler import Scheduler
 from mskm_dask._types.source import Source
 
 _COPIES = 2  # of the centres: before and after a step, or the model's and the caller's

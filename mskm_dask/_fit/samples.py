@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mskm_dask._algorithms.bulk import Space
 from mskm_dask._algorithms.sample import Sample, draw_sample, hold_sample
 from mskm_dask._fit.plan import Plan
+from mskm_dask._geometry.lens import Frame, zoom_for
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.lens import Frame, zoom_for
-from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import Scan
+from mskm_dask._runtime.points import Points, SourcePoints
+from mskm_dask._search.bulk.bulk import Space
 
 
 class Samples:

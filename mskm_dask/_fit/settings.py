@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from mskm_dask import _checks as check
-from mskm_dask._algorithms.lookahead import EFFORTS
-from mskm_dask._algorithms.search import METHODS, Search
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._passes.draws import subkey
+from mskm_dask._search.dense.lookahead import EFFORTS
+from mskm_dask._search.search import METHODS, Search
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mskm_dask import _checks as check
-from mskm_dask._algorithms import bulk, seeding, sparse_search
+from mskm_dask._algorithms import seeding
 from mskm_dask._algorithms.lloyd import Rule, lloyd_together
-from mskm_dask._algorithms.lookahead import EFFORTS
 from mskm_dask._algorithms.sample import Sample
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit.dense_checkpoint import carry_over
@@ -26,8 +25,11 @@ from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.state import Start, State
 from mskm_dask._passes.assignment import Clusters, as_distances, assign, lazily_placed, placed
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
+from mskm_dask._runtime.points import Points, SourcePoints
+from mskm_dask._search.bulk import bulk
+from mskm_dask._search.dense.lookahead import EFFORTS
+from mskm_dask._search.sparse import sparse_search
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._store.place import Place
 from mskm_dask._types.dask_arrays import da

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mskm_dask._geometry.lens import Lens, Tile
 from mskm_dask._kernels import nearest as kernels
 from mskm_dask._kernels.screen import UNSURE, add_labelled
 from mskm_dask._kernels.tiles import all_distances
-from mskm_dask._passes.chunk import Chunk, frozen
 from mskm_dask._passes.exemplars import Exemplars
-from mskm_dask._passes.lens import Lens, Tile
-from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.screen import Screen
 from mskm_dask._passes.sparse import Indexed, Pull, Sums
+from mskm_dask._runtime.chunk import Chunk, frozen
+from mskm_dask._runtime.points import Points, SourcePoints
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow

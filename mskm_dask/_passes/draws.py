@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mskm_dask._geometry.lens import Lens, floats
 from mskm_dask._kernels.arrivals import arrivals_before
 from mskm_dask._passes.assignment import nearest, ready
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.lens import Lens, floats
-from mskm_dask._passes.points import OnChunk, Points
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.points import OnChunk, Points
 from mskm_dask._types import Array
 
 _WORTH_FETCHING = 2**20  # values, from which rows that are at hand are copied once, and not at each merge

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mskm_dask._kernels.results import keep_nearest
-from mskm_dask._passes.chunk import Chunk
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
 COUNT = 5

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from mskm_dask._geometry.lens import tile_spans
 from mskm_dask._kernels import nearby as kernels
 from mskm_dask._kernels.panels import LANES
 from mskm_dask._passes.assignment import assign_each
-from mskm_dask._passes.lens import tile_spans
-from mskm_dask._passes.points import Points
 from mskm_dask._passes.screen import Quantised, as_panels, quantised
+from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

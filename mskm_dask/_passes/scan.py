@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mskm_dask._errors import InputError
+from mskm_dask._geometry.lens import Lens, float_tiles, floats
 from mskm_dask._kernels.columns import checksum, column_sums
 from mskm_dask._kernels.sparse import entry_checksum, entry_sums
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.chunk import Chunk, frozen
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest
-from mskm_dask._passes.lens import Lens, float_tiles, floats
-from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.sparse import arrays, few_rows
+from mskm_dask._runtime.chunk import Chunk, frozen
+from mskm_dask._runtime.points import Points, SourcePoints
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows

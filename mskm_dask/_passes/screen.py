@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mskm_dask._geometry.lens import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._kernels import screen as kernels
 from mskm_dask._kernels.panels import LANES, dot_error, quantise
 from mskm_dask._kernels.tiles import aligned
-from mskm_dask._passes.lens import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from mskm_dask._kernels import sparse as kernels
-from mskm_dask._passes.chunk import frozen
+from mskm_dask._runtime.chunk import frozen
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows

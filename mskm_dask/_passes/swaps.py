@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._geometry.lens import Lens
 from mskm_dask._kernels import swaps as kernels
 from mskm_dask._passes.assignment import ready
-from mskm_dask._passes.chunk import Chunk, frozen
-from mskm_dask._passes.lens import Lens
-from mskm_dask._passes.points import Points
+from mskm_dask._runtime.chunk import Chunk, frozen
+from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 

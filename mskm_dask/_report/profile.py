@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._passes.assignment import nearest
-from mskm_dask._passes.points import Points
+from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling

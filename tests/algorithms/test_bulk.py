@@ -14,7 +14,7 @@ from sklearn.cluster import KMeans
 
 from mskm_dask import MultiSwapKMeans, choose_k
 from mskm_dask._fit import state
-from mskm_dask._passes import spill
+from mskm_dask._runtime import spill
 from tests import oracle
 
 K = 300

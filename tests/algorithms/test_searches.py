@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, d2_sample, kmeans_plusplus, local_search
-from mskm_dask._algorithms import approx_centers
+from mskm_dask._search.paper import approx_centers
 from tests import oracle
 
 METHODS = ["greedy", "exhaustive", "approx-centers", "lookahead"]

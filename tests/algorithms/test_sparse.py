@@ -10,8 +10,8 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import mskm_dask
 from mskm_dask import MultiSwapKMeans, choose_k, open_data
-from mskm_dask._algorithms.clustering import Clustering
 from mskm_dask._algorithms.track import Track
+from mskm_dask._search.sparse.clustering import Clustering
 from mskm_dask._types.sparse import SparseRows
 from tests import oracle
 from tests.conftest import ROOT
@@ -123,7 +123,7 @@ def test_a_far_column_is_scaled_exactly(metric):
 @pytest.mark.parametrize("shortlist", [4, 99])
 @pytest.mark.parametrize("unit", [False, True])
 def test_no_single_move_gains_after_sweeps_and_merges_are_the_cheapest(monkeypatch, unit, shortlist):
-    monkeypatch.setattr("mskm_dask._algorithms.clustering._SHORTLIST", shortlist)
+    monkeypatch.setattr("mskm_dask._search.sparse.clustering._SHORTLIST", shortlist)
     data = DENSE[:60] / (np.linalg.norm(DENSE[:60], axis=1, keepdims=True) if unit else 1)
     weights = WEIGHTS[:60] + 0.25
 

@@ -42,8 +42,8 @@ def _data(_own_folders):
     [
         ("mskm_dask._store.row_store.describe_rows", 1, signal.SIGKILL),
         ("mskm_dask._fit.stages.scan", 1, signal.SIGTERM),
-        ("mskm_dask._algorithms.lookahead._merge", 3, signal.SIGKILL),
-        ("mskm_dask._algorithms.lookahead._merge", 3, signal.SIGINT),
+        ("mskm_dask._search.dense.lookahead._merge", 3, signal.SIGKILL),
+        ("mskm_dask._search.dense.lookahead._merge", 3, signal.SIGINT),
         ("mskm_dask._fit.stages.lloyd_together", 1, signal.SIGKILL),
         ("mskm_dask._store.run_folder.write_summary", 1, signal.SIGKILL),
     ],
@@ -93,7 +93,7 @@ def test_a_killed_estimator_does_not_repeat_its_steps(spawn, monkeypatch):
         "sys.exit(main(arguments))",
         "import mskm_dask; mskm_dask.MultiSwapKMeans(method='greedy', max_iter=0, checkpoint='c').fit('x.csv')",
     )
-    assert spawn("-c", script, "mskm_dask._algorithms.multiswap.with_draws", 41, 9).wait() == -9
+    assert spawn("-c", script, "mskm_dask._search.paper.multiswap.with_draws", 41, 9).wait() == -9
     expected, steps = MultiSwapKMeans(method="greedy", max_iter=0, random_state=0).fit("x.csv"), []
     monkeypatch.setattr("mskm_dask._estimator._Printer.stepped", lambda self, cost: steps.append(cost))
     assert MultiSwapKMeans(method="greedy", max_iter=0, checkpoint="c").fit("x.csv").inertia_ == expected.inertia_

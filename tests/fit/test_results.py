@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, load, open_data
-from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.exemplars import Exemplars
+from mskm_dask._runtime.chunk import Chunk
 from tests import oracle
 from tests.conftest import ROOT
 

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from mskm_dask import MultiSwapKMeans, cost, lloyd
+from mskm_dask._geometry.lens import Lens, floats
 from mskm_dask._kernels.panels import dot_error
 from mskm_dask._kernels.screen import UNSURE
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.lens import Lens, floats
 from mskm_dask._passes.screen import Screen, quantised
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types.scaling import Scaling
 from tests import oracle
 

@@ -16,11 +16,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, cost, load
-from mskm_dask._passes import blocks, points
 from mskm_dask._passes.assignment import assign, labels
-from mskm_dask._passes.points import SourcePoints
-from mskm_dask._passes.sharing import pieces
 from mskm_dask._read.opening import open_source
+from mskm_dask._runtime import blocks, points
+from mskm_dask._runtime.points import SourcePoints
+from mskm_dask._runtime.sharing import pieces
 from tests import oracle
 from tests.conftest import LOOPBACK
 

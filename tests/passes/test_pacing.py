@@ -4,8 +4,8 @@ import dask
 import numpy as np
 import pytest
 
-from mskm_dask._passes import blocks
-from mskm_dask._passes.points import SourcePoints
+from mskm_dask._runtime import blocks
+from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._types.source import Source
 from mskm_dask._types.stacked import Stacked, Stream
 

@@ -7,7 +7,7 @@ import numpy as np
 from mskm_dask._errors import InputError
 from mskm_dask._kernels.results import label_few
 from mskm_dask._kernels.tiles import padded
-from mskm_dask._passes.chunk import Cleaner, frozen
+from mskm_dask._runtime.chunk import Cleaner, frozen
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.model import Model

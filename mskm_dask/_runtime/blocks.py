@@ -17,7 +17,7 @@ from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes.chunk import Chunk, Cleaner
+from mskm_dask._runtime.chunk import Chunk, Cleaner
 from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source
 from mskm_dask._types.sparse import SparseRows, is_sparse

@@ -15,10 +15,10 @@ import numpy as np
 from dask.base import annotate
 from dask.task_spec import List, Task, TaskRef
 
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.lens import Lens
-from mskm_dask._passes.points import Group, OnChunk, Points
-from mskm_dask._passes.spill import Spilled
+from mskm_dask._geometry.lens import Lens
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.points import Group, OnChunk, Points
+from mskm_dask._runtime.spill import Spilled
 from mskm_dask._types import Array
 
 T = TypeVar("T")

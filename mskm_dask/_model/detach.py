@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from mskm_dask._passes.scheduler import blocking_allowed
+from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow
 from mskm_dask._types.source import RowNames

@@ -9,7 +9,7 @@ from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import Task
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes.chunk import Chunk
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
 

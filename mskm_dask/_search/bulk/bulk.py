@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mskm_dask._algorithms.partition import NO_SWAPS, Halves, Masses, Partition, squares
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.track import Track
+from mskm_dask._geometry.lens import Frame
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.held import Held
-from mskm_dask._passes.lens import Frame
 from mskm_dask._passes.nearby import Nearby
-from mskm_dask._passes.points import Points
-from mskm_dask._passes.sweeps import Sweep
+from mskm_dask._runtime.held import Held
+from mskm_dask._runtime.points import Points
+from mskm_dask._search.bulk.partition import NO_SWAPS, Halves, Masses, Partition, squares
+from mskm_dask._search.bulk.sweeps import Sweep
 from mskm_dask._types import Array
 
 _FIRST_CENTERS = 32

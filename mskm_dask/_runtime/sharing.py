@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from dask.task_spec import Task
 
-from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._runtime.scheduler import Scheduler
 
 
 class Piece(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from mskm_dask._fit.detach import detached
 from mskm_dask._fit.stream import Stream
+from mskm_dask._model.detach import detached
 from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.model import NO_DISTANCES, ByRow, Model
 from mskm_dask._types.source import RowNames, Source

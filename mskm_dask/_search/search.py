@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from mskm_dask import _checks as check
-from mskm_dask._algorithms import lookahead, multiswap
-from mskm_dask._algorithms.approx_centers import approx_centers
 from mskm_dask._algorithms.track import Track
 from mskm_dask._errors import InputError
 from mskm_dask._passes.assignment import assign
-from mskm_dask._passes.points import Points
+from mskm_dask._runtime.points import Points
+from mskm_dask._search.dense import lookahead
+from mskm_dask._search.paper import multiswap
+from mskm_dask._search.paper.approx_centers import approx_centers
 
 METHODS = ("lookahead", "greedy", "exhaustive", "approx-centers")
 _PAPER_STEPS = 50

@@ -17,9 +17,9 @@ from mskm_dask._checks import finite_cost
 from mskm_dask._kernels.merges import merge_cheapest
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.assignment import Clusters
-from mskm_dask._passes.bounds import ExactPasses, Survey, passes_for
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.points import Points
+from mskm_dask._runtime.points import Points
+from mskm_dask._search.dense.bounds import ExactPasses, Survey, passes_for
 from mskm_dask._types import Array
 
 MOMENTUM = 0.85

@@ -12,17 +12,17 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes import lazy
-from mskm_dask._passes.blocks import MIB, Blocks, block_rows, even_spans
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.lens import Lens, floats
-from mskm_dask._passes.pacing import paced
-from mskm_dask._passes.reach import refuse_huge_chunks, within_reach
-from mskm_dask._passes.scheduler import Scheduler
-from mskm_dask._passes.sharing import shared_out
-from mskm_dask._passes.streaming import Stream
-from mskm_dask._passes.threads import side_by_side
-from mskm_dask._passes.tree import Node, collapse
+from mskm_dask._geometry.lens import Lens, floats
+from mskm_dask._runtime import lazy
+from mskm_dask._runtime.access import refuse_huge_chunks, within_reach
+from mskm_dask._runtime.blocks import MIB, Blocks, block_rows, even_spans
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.pacing import paced
+from mskm_dask._runtime.scheduler import Scheduler
+from mskm_dask._runtime.sharing import shared_out
+from mskm_dask._runtime.streaming import Stream
+from mskm_dask._runtime.threads import side_by_side
+from mskm_dask._runtime.tree import Node, collapse
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.scaling import Scaling

@@ -11,8 +11,8 @@ import dask.config
 import numpy as np
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes.chunk import Chunk
-from mskm_dask._passes.scheduler import own_worker
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.scheduler import own_worker
 from mskm_dask._types import Array
 
 

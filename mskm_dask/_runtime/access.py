@@ -14,7 +14,7 @@ import xxhash
 from dask.utils import format_bytes
 
 from mskm_dask._errors import InputError
-from mskm_dask._passes.scheduler import Scheduler
+from mskm_dask._runtime.scheduler import Scheduler
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source

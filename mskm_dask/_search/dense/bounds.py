@@ -8,16 +8,16 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from mskm_dask._geometry.lens import zoom_for
 from mskm_dask._kernels.bounds import move_singly, reassign
 from mskm_dask._kernels.nearest import COST, WEIGHT
 from mskm_dask._kernels.simd import TILE32
 from mskm_dask._kernels.tiles import aligned, padded
 from mskm_dask._passes.assignment import Clusters, assign, nearest, nearest_of
-from mskm_dask._passes.chunk import Chunk
 from mskm_dask._passes.draws import draw
-from mskm_dask._passes.lens import zoom_for
-from mskm_dask._passes.points import Points
-from mskm_dask._passes.threads import side_by_side
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.points import Points
+from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

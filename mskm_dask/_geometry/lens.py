@@ -9,8 +9,8 @@ import numpy as np
 
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._kernels.widen import SPARE, as_bits, mapped_rows, to_float32
-from mskm_dask._passes.chunk import Chunk, frozen
 from mskm_dask._passes.sparse import Fold, Indexed
+from mskm_dask._runtime.chunk import Chunk, frozen
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mskm_dask._algorithms.clustering import Clustering
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.draws import subkey
-from mskm_dask._passes.points import Points, itself
 from mskm_dask._passes.sparse import Fold, Folded, Indexed, few_rows
+from mskm_dask._runtime.points import Points, itself
+from mskm_dask._search.sparse.clustering import Clustering
 from mskm_dask._types import Array
 from mskm_dask._types.sparse import SparseRows
 

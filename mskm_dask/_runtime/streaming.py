@@ -16,8 +16,8 @@ import cloudpickle
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
-from mskm_dask._passes.blocks import Blocks
-from mskm_dask._passes.chunk import Chunk
+from mskm_dask._runtime.blocks import Blocks
+from mskm_dask._runtime.chunk import Chunk
 
 _DEEPEST = 20  # levels of an input's own graph that are taken into a block's task
 _BUSY_GRAPH = 1000  # tasks for each thread, from which on scheduling them costs more than sharing them out gains

@@ -1,0 +1,1 @@
+"""The searches, each in a folder of its own."""

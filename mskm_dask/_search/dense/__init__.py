@@ -1,0 +1,1 @@
+"""The look-ahead search for few centres, on a sample on the driver."""

@@ -1,0 +1,1 @@
+"""The paper's searches: greedy, exhaustive and approximate centres."""
