@@ -82,15 +82,24 @@ class Clustering:
         labels[drawn] = self.k + self.rows.shape[1] + np.arange(len(drawn))
         self.relabel(labels if labels.max() >= 0 else np.zeros_like(labels))
 
-    def grow(self, k: int, sweeps: int, key: int) -> None:
-        """To k clusters, if there are enough distinct rows. A new cluster may have emptied an old one."""
-        self._add(k - self.k, int(_AXIS_SHARE * (k - self.k)), key)
-        self.sweep(sweeps)
+    def add(self, k: int, key: int) -> None:
+        """Add clusters, most of them on axes, until there are k."""
+        missing = k - self.k
+        self._add(missing, int(_AXIS_SHARE * missing), key)
+
+    def refill(self, k: int, key: int) -> None:
+        """Add clusters until there are k, if there are enough distinct rows. A new one may have emptied an old one."""
         before = 0
         while before < self.k < k:
             before = self.k
             self._add(k - self.k, 0, key + before)
             self.sweep(1)
+
+    def grow(self, k: int, sweeps: int, key: int) -> None:
+        """Add clusters until there are k, and let the rows move."""
+        self.add(k, key)
+        self.sweep(sweeps)
+        self.refill(k, key)
 
     def means(self) -> tuple[SparseRows, Array]:
         """The centres, and how hard each is to move: its weight, or on the unit sphere the length of its rows' sum."""

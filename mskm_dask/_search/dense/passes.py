@@ -1,0 +1,67 @@
+"""The passes that a look-ahead search makes over its rows, in their plain form: every row meets every centre."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Self
+
+from mskm_dask._algorithms.lloyd import Rule, lloyd
+from mskm_dask._algorithms.track import Track
+from mskm_dask._passes.assignment import Clusters, assign, nearest, nearest_of
+from mskm_dask._passes.draws import draw
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.points import Points
+from mskm_dask._types import Array
+
+
+class Draws(NamedTuple):
+    """Scaled rows that were drawn by D², and the cluster of each."""
+
+    rows: Array
+    labels: Array
+
+
+class Survey(NamedTuple):
+    """What swaps need to know of the centres that they start from."""
+
+    clusters: Clusters
+    draw: Callable[[int, int], Draws]  # from a key and a number of rows
+
+
+class ExactPasses:
+    """Passes over any points: in memory, streamed or on a cluster, dense or sparse."""
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+
+    def restart(self) -> None:
+        """Forget earlier passes. A run of Lloyd then depends on its own centres alone, so a search can resume."""
+
+    def assign(self, centers: Array) -> Clusters:
+        """The totals of each centre's cluster."""
+        return assign(self.points, centers)
+
+    def lloyd(self, centers: Array, rule: Rule, deadline: float) -> tuple[Array, Clusters]:
+        """Run Lloyd from these centres. Returns where they end, and their clusters."""
+        run = Track(self.points.scaling.project(centers), deadline=deadline)
+        clusters = lloyd(self.points, run, rule, self.assign)
+        return run.centers, clusters
+
+    def survey(self, centers: Array, known: Clusters | None) -> Survey:
+        """Prepare for swaps. `known` is what a run of Lloyd ended with at these centres."""
+        return Survey(clusters=known or self.assign(centers), draw=partial(self._draw, centers))
+
+    def concurrent_runs(self) -> int:
+        """How many runs of Lloyd are worth making at once."""
+        return 1
+
+    def for_runs(self, count: int) -> list[Self]:
+        """Passes for each of so many runs, of which `concurrent_runs` may go at once."""
+        return [self] * count
+
+    def _draw(self, centers: Array, key: int, size: int) -> Draws:
+        points = self.points
+        rows = draw(points, centers, key, size).rows
+        scaled = points.scaling.apply(rows)
+        if points.sparse:
+            return Draws(rows=scaled, labels=nearest(Chunk(rows), points.lens, centers)[0])
+        return Draws(rows=scaled, labels=nearest_of(scaled, centers))
