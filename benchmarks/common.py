@@ -49,6 +49,8 @@ def dataset(name):
         return rows if name.endswith("unscaled") else (rows - rows.min(axis=0)) / np.ptp(rows, axis=0)
     if name == "Pixels":
         return load_sample_image("china.jpg").reshape(-1, 3) / 255
+    if name == "Intrusion":
+        return open_data(data_folder() / "Intrusion.zip").rows[:]
     return traffic() if name == "Traffic" else open_data(data_folder() / f"{name.lower()}.data.gz").rows[:]
 
 

@@ -27,6 +27,16 @@ def faiss_default(rows, k, seed, **options):
     return model.centroids
 
 
+def e_means(epochs, rows, k, seed, **options):
+    """e-means (Bessa and others, 2026). The labels of its last epoch are not those of its centres, so it assigns."""
+    from faiss.contrib.e_means import NumpyEmeans
+
+    model = NumpyEmeans(rows.shape[1], k, nepochs=epochs, seed=seed, **options)
+    centers, _ = model.train(rows)
+    model.assign(rows)
+    return centers
+
+
 def super_kmeans(rows, k, seed):
     from superkmeans import SuperKMeans
 
@@ -38,7 +48,9 @@ def super_kmeans(rows, k, seed):
 
 EFFORTS = ("low", "normal", "high")
 OURS = {f"mskm-dask {effort}": partial(ours, effort) for effort in EFFORTS}
+E_MEANS = {f"e-means {epochs} epochs": partial(e_means, epochs) for epochs in (2, 5, 15)}
 PEERS = {
+    **E_MEANS,
     "scikit-learn": partial(like_sklearn, "sklearn.cluster", "KMeans"),
     "scikit-learn n_init=10": partial(like_sklearn, "sklearn.cluster", "KMeans", n_init=10),
     "MiniBatchKMeans": partial(like_sklearn, "sklearn.cluster", "MiniBatchKMeans"),
