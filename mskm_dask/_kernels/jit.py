@@ -5,42 +5,68 @@ import functools
 import hashlib
 import logging
 import os
-import pickle
-import tempfile
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.runtime import rtsys
+
+from mskm_dask._kernels import numba_private
+from mskm_dask._version import __version__
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_IMPORT = re.compile(r"^(?:from|import) (mskm_dask\._kernels[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_LONGEST_NAME = 32  # of an entry, with its separator
+
+
+def _is_usable(folder: Path) -> bool:
+    if sys.platform == "win32" and len(os.path.abspath(folder)) + _LONGEST_NAME >= 260:  # Windows' longest path
+        return False
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # Not TemporaryFile: on Windows it tries for ever in a folder whose access list forbids writing.
+        probe = folder / f"{os.urandom(8).hex()}.tmp"
+        probe.touch()
+        probe.unlink()
+    except OSError:
+        return False
+    return True
 
 
 @functools.cache
 def _cache_folder() -> Path | None:
-    """The first writable place for compiled code, or None.
-
-    It is named after the source of all kernels, because numba does not notice a change in a function
-    that another file defines.
-    """
-    here = Path(__file__).parent
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py"))))
-    roots = [numba.config.CACHE_DIR, here / "__pycache__", os.environ.get("MSKM_CACHE_DIR")]
+    """The first writable place for compiled code, or None."""
+    roots = [numba.config.CACHE_DIR, Path(__file__).parent / "__pycache__", os.environ.get("MSKM_CACHE_DIR")]
     with contextlib.suppress(RuntimeError, KeyError):  # a user without a home
         roots.append(platformdirs.user_cache_path("mskm-dask"))
-    for root in roots:
-        if root:
-            folder = Path(root, f"kernels-{digest.hexdigest()[:12]}")
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-            except OSError:
-                continue
-            return folder
-    return None
+    folders = (Path(root, f"kernels-{__version__}").absolute() for root in roots if root)
+    return next(filter(_is_usable, folders), None)
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """A hash of a module's source, and of the kernel modules that it imports, at any depth.
+
+    numba itself does not notice a change in a function that another file defines.
+    """
+    source = Path(str(sys.modules[module].__file__)).read_text(encoding="utf-8")
+    imported = set()
+    for package, names in _IMPORT.findall(source):
+        imported.add(package)
+        imported.update(f"{package}.{name}" for name in re.findall(r"\w+", names))
+    others = [_source_digest(name) for name in sorted(imported) if name in sys.modules and name != module]
+    return hashlib.sha256("".join([source, *others]).encode()).hexdigest()[:16]
+
+
+def _identity(function: Any) -> str:
+    """Tells a kernel from all others, among them those that one factory makes from different helpers."""
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    described = [_identity(value.py_func) if hasattr(value, "py_func") else repr(value) for value in enclosed]
+    return repr((function.__module__, function.__qualname__, _source_digest(function.__module__), described))
 
 
 @functools.cache
@@ -48,56 +74,28 @@ def say_compiling() -> None:
     logging.getLogger("mskm_dask").warning("Compiling kernels for this CPU. That happens once, and takes some seconds.")
 
 
-class _FilesByKey(IndexDataCacheFile):  # type: ignore[misc]
-    """Each entry is a file named after its key, and appears by a rename.
-
-    numba numbers its entries in an index, which processes that compile at once can corrupt (numba issue 4807).
-    Without the index they need no lock, which not every file system has.
-    """
-
-    def _name(self, key: Any) -> str:
-        digest = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:24]
-        return f"{self._index_name.removesuffix('.nbi')}.{digest}.nbc"
-
-    def save(self, key: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk or quota costs only the next compilation
-            self._save_data(self._name(key), data)
-
-    def load(self, key: Any) -> Any:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-            return self._load_data(self._name(key))
-        say_compiling()
-
-
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """numba would first import its whole compiler, which takes longer than a small fit. Loading needs none."""
-        rtsys.initialize(target_context)
-        return self._load_overload(sig, target_context)
-
-
 def kernel(function: F) -> F:
     """Compile an entry point on first use. It releases the GIL, so Dask's threads run it in parallel."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
+    dispatcher = compiled()
     folder = _cache_folder()
     if folder is None or numba.config.DISABLE_JIT:
         return cast(F, dispatcher)
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, os.fspath(folder)
+    if numba_private.attach_cache(dispatcher, folder, _identity(function), say_compiling):
+        return cast(F, dispatcher)
+    configured = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = os.fspath(folder / _source_digest(function.__module__))
     try:
-        dispatcher._cache = _QuickCache(function)
+        return cast(F, compiled(cache=True))
     finally:
         numba.config.CACHE_DIR = configured
-    dispatcher._cache._cache_file.__class__ = _FilesByKey
-    dispatcher._compilation_chain_init_hook = lambda: None  # it looks for plug-ins, as compiling does anyway
-    return cast(F, dispatcher)
 
 
 def inline(function: F) -> F:
     """Compile a helper into the kernels that call it. It cannot allocate, so it counts no references."""
-    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))
+    return cast(F, numba.njit(function, error_model="numpy", forceinline=True, **numba_private.helper_options()))
 
 
 def cache_is_cold() -> bool:
     folder = _cache_folder()
-    return folder is None or not any(folder.rglob("*.nbc"))
+    return folder is None or not any(folder.rglob(f"*{numba_private.SUFFIX}"))

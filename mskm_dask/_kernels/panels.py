@@ -2,7 +2,7 @@
 
 A vector is *quantised* to 16-bit integers, with a scale of its own that gives it a length of about 2¹⁵. Then no
 dot product leaves 32 bits, so it is exact, and the same on every processor. x86 multiplies such integers
-at up to twice the rate of float32, and with VNNI adds them in the same instruction.
+at up to twice the rate of float32, and with VNNI adds them in the same instruction. NEON does both at float32's rate.
 
 Kernels take quantised vectors as int32, two features an element. A panel holds element 0 of its 16 centres, then
 element 1, and so on. Panels of float32 give squared distances from differences instead: slower, but they do not cancel.
@@ -38,54 +38,65 @@ _SHORTEST = 1e-12  # shorter vectors get this one's scale, so that a product of 
 _I16, _I32, _F32 = ir.IntType(16), ir.IntType(32), ir.FloatType()
 _PAIR_PRODUCTS = (("avx512bw", 16, "avx512.pmaddw.d.512"), ("avx2", 8, "avx2.pmadd.wd"), ("sse2", 4, "sse2.pmadd.wd"))
 _REGISTER, _INSTRUCTION = next(((n, name) for needs, n, name in _PAIR_PRODUCTS if needs in FEATURES), (8, None))
-ROWS = 12 * _REGISTER // LANES  # scored at a time, into twelve registers
+ROWS = 12 * _REGISTER // LANES  # scored at a time, into twelve registers, or 24 of NEON's 32
 
 
-def _pair_products(builder: Any, x: Any, y: Any) -> Any:
-    """Lane by lane, the dot product of two pairs of int16."""
-    kind = x.type
-    x, y = (builder.bitcast(v, ir.VectorType(_I16, 2 * kind.count)) for v in (x, y))
+def _add_pair_products(builder: Any, pair: Any, centers: Any, sums: Any) -> Any:
+    """Add to each lane the dot product of two int16 of a row, which `pair` points to, and two of a centre."""
+    lanes = sums.type.count
+    halves = ir.VectorType(_I16, 2 * lanes)
+    centers = builder.bitcast(centers, halves)
     if _INSTRUCTION:
-        signature = ir.FunctionType(kind, [x.type, y.type])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{_INSTRUCTION}"), [x, y]
-        )
-    both = builder.mul(*(builder.sext(v, ir.VectorType(_I32, 2 * kind.count)) for v in (x, y)))
-    return builder.add(*(shuffle(builder, both, both, range(odd, 2 * kind.count, 2)) for odd in (0, 1)))
+        signature = ir.FunctionType(sums.type, [halves, halves])
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{_INSTRUCTION}")
+        row = builder.bitcast(splat(builder, builder.load(pair), lanes), halves)
+        return builder.add(sums, builder.call(function, [row, centers]))
+    # For NEON, LLVM parts the two features as it loads the centres (ld2), and multiplies and adds in one (smlal).
+    features = ir.VectorType(_I16, 2)
+    both = builder.load(builder.bitcast(pair, features.as_pointer()), align=4, typ=features)
+    for feature in (0, 1):
+        of_row = shuffle(builder, both, both, [feature] * lanes)
+        of_centers = shuffle(builder, centers, centers, range(feature, 2 * lanes, 2))
+        sums = builder.add(sums, builder.mul(builder.sext(of_centers, sums.type), builder.sext(of_row, sums.type)))
+    return sums
 
 
-def _add_square(builder: Any, x: Any, y: Any, squares: Any) -> Any:
-    difference, signature = builder.fsub(x, y), ir.FunctionType(x.type, [x.type] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{x.type.count}f32")
-    return builder.call(function, [difference, difference, squares])
+def _add_squares(builder: Any, feature: Any, centers: Any, sums: Any) -> Any:
+    """Add to each lane the squared difference of a row's float, which `feature` points to, and a centre's."""
+    difference = builder.fsub(splat(builder, builder.load(feature), sums.type.count), centers)
+    signature = ir.FunctionType(sums.type, [sums.type] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{sums.type.count}f32")
+    return builder.call(function, [difference, difference, sums])
+
+
+def _emit_scores(b: Any, rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> None:
+    """The body of `score`. The sums of all ROWS × LANES pairs stay in registers while the features go by."""
+    quantised = rows.type.pointee == _I32
+    accumulate = _add_pair_products if quantised else _add_squares
+    kind = ir.VectorType(rows.type.pointee, _REGISTER)
+    parts = range(0, LANES, _REGISTER)
+    index = length.type
+    picked = [b.load(b.gep(picks, [b.add(first, index(r))])) for r in range(ROWS)]
+    starts = [b.gep(rows, [b.mul(b.sext(row, index), length)]) for row in picked]
+    panel = b.gep(panels, [b.mul(panel, b.mul(length, index(LANES)))])
+    sums = [[cgutils.alloca_once_value(b, kind(None)) for _ in parts] for _ in starts]
+    with cgutils.for_range(b, length) as loop:
+        line = b.gep(panel, [b.mul(loop.index, index(LANES))])
+        centers = [b.load(address(b, line, index(part), kind), align=4, typ=kind) for part in parts]
+        for start, slots in zip(starts, sums, strict=True):
+            element = b.gep(start, [loop.index])
+            for some_centers, slot in zip(centers, slots, strict=True):
+                b.store(accumulate(b, element, some_centers, b.load(slot)), slot)
+    for r, slots in enumerate(sums):
+        for part, slot in zip(parts, slots, strict=True):
+            value = b.sitofp(b.load(slot), ir.VectorType(_F32, _REGISTER)) if quantised else b.load(slot)
+            b.store(value, address(b, out, index(r * LANES + part), value.type), align=4)
 
 
 @operation
 def score(rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> Any:
     """Score the ROWS rows named from `picks[first]` on, each of `length` elements, into ROWS × LANES floats."""
-    quantised = rows.dtype == types.int32
-    kind, parts = ir.VectorType(_I32 if quantised else _F32, _REGISTER), range(0, LANES, _REGISTER)
-
-    def emit(b: Any, rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> None:
-        index = length.type
-        picked = [b.load(b.gep(picks, [b.add(first, index(r))])) for r in range(ROWS)]
-        starts = [b.gep(rows, [b.mul(b.sext(row, index), length)]) for row in picked]
-        panel = b.gep(panels, [b.mul(panel, b.mul(length, index(LANES)))])
-        sums = [[cgutils.alloca_once_value(b, kind(None)) for _ in parts] for _ in starts]
-        with cgutils.for_range(b, length) as loop:
-            line = b.gep(panel, [b.mul(loop.index, index(LANES))])
-            centers = [b.load(address(b, line, index(part), kind), align=4, typ=kind) for part in parts]
-            for start, slots in zip(starts, sums, strict=True):
-                x = splat(b, b.load(b.gep(start, [loop.index])), _REGISTER)
-                for c, slot in zip(centers, slots, strict=True):
-                    so_far = b.load(slot)
-                    b.store(b.add(so_far, _pair_products(b, x, c)) if quantised else _add_square(b, x, c, so_far), slot)
-        for r, slots in enumerate(sums):
-            for part, slot in zip(parts, slots, strict=True):
-                value = b.sitofp(b.load(slot), ir.VectorType(_F32, _REGISTER)) if quantised else b.load(slot)
-                b.store(value, address(b, out, index(r * LANES + part), value.type), align=4)
-
-    return types.void, emit
+    return types.void, _emit_scores
 
 
 @operation

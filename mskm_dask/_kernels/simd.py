@@ -13,11 +13,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-_TRIPLE, _, _FLAGS = cpu_target.target_context.codegen().magic_tuple()
-FEATURES = {flag[1:] for flag in _FLAGS.split(",") if flag.startswith("+")}  # of the processor compiled for
+from mskm_dask._kernels import numba_private
+
+_TRIPLE, FEATURES = numba_private.target()  # of the processor compiled for
+_ARM = _TRIPLE.startswith(("aarch64", "arm64"))  # all of them have NEON, whether or not LLVM lists it
 
 
 def _wide_bytes() -> int:
@@ -26,7 +27,7 @@ def _wide_bytes() -> int:
         return 4 * 64
     if "avx" in FEATURES:
         return 2 * 32
-    return 4 * 16 if _TRIPLE.startswith(("aarch64", "arm64")) else 2 * 16
+    return 4 * 16 if _ARM else 2 * 16
 
 
 _WIDE_BYTES = _wide_bytes()
@@ -145,11 +146,11 @@ def like(vector: Any, scalar: Any) -> Any:
 
 
 def _from_16_bits(builder: Any, value: Any, brain: bool) -> Any:
-    """Finite bfloat16 or float16 as float32. LLVM's own conversion needs a library call on older processors."""
+    """Finite bfloat16 or float16 as float32. LLVM's own conversion needs a library call on older x86."""
     words, singles = (ir.VectorType(element, value.type.count) for element in (_INT, ir.FloatType()))
     if brain:
         return builder.bitcast(builder.shl(builder.zext(value, words), words([16] * words.count)), singles)
-    if "f16c" in FEATURES:
+    if _ARM or "f16c" in FEATURES:
         halves = ir.VectorType(ir.HalfType(), words.count)
         return builder.fpext(builder.bitcast(value, halves), singles)
     shifted = builder.shl(builder.sext(value, words), words([13] * words.count))
@@ -205,7 +206,7 @@ def root(x: Any) -> Any:
 
 @operation
 def fma(x: Any, y: Any, z: Any) -> Any:
-    """x * y + z."""
+    """x * y + z, rounded once. Only x86 from before AVX2 lacks the instruction, and rounds twice."""
     return x, lambda b, p, q, r: _call(b, "fmuladd", x, p, q, r)
 
 
@@ -281,9 +282,9 @@ def store_transposed(array: Any, offset: Any, stride: Any, octets: Any) -> Any:
 @operation
 def load8_part(array: Any, offset: Any, count: Any) -> Any:
     """An octet of which only the first `count` lanes are read. The others are zero."""
-    vector = Vector(array.dtype, 8)
+    vector, load_whole = _load(Vector(array.dtype, 8))
 
-    def emit(builder: Any, data: Any, at: Any, wanted: Any) -> Any:
+    def load_masked(builder: Any, data: Any, at: Any, wanted: Any) -> Any:
         lanes = ir.VectorType(_INT, 8)(list(range(8)))
         mask = builder.icmp_signed("<", lanes, splat(builder, builder.trunc(wanted, _INT), 8))
         values = [address(builder, data, at, _llvm(vector)), _INT(1), mask, _llvm(vector)(None)]
@@ -291,7 +292,17 @@ def load8_part(array: Any, offset: Any, count: Any) -> Any:
         name = f"llvm.masked.load.v8{'i' if isinstance(array.dtype, types.Integer) else 'f'}{array.dtype.bitwidth}.p0"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
-    return vector, emit
+    def load_whole_if_possible(builder: Any, data: Any, at: Any, wanted: Any) -> Any:
+        """NEON has no masked load, and LLVM makes up for it with a branch for each lane."""
+        slot = cgutils.alloca_once(builder, _llvm(vector))
+        with builder.if_else(builder.icmp_signed(">=", wanted, wanted.type(8)), likely=True) as (whole, part):
+            with whole:
+                builder.store(load_whole(builder, data, at), slot)
+            with part:
+                builder.store(load_masked(builder, data, at, wanted), slot)
+        return builder.load(slot)
+
+    return vector, load_whole_if_possible if _ARM else load_masked
 
 
 @operation
