@@ -96,7 +96,7 @@ def _can_travel(rows: Any) -> bool:
     return True
 
 
-def within_reach(source: Source, scheduler: Scheduler) -> tuple[Source, Scheduler]:
+def readable_by_workers(source: Source, scheduler: Scheduler) -> tuple[Source, Scheduler]:
     """Workers read a mapped or open file by its path, if they all see it. What cannot be sent stays on this process."""
     client = scheduler.client
     if client and (file := _by_path(source.rows)) and set(client.run(_probe, file).values()) == {_probe(source.rows)}:

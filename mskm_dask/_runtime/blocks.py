@@ -21,7 +21,7 @@ from mskm_dask._runtime.chunk import Chunk, Cleaner
 from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source
 from mskm_dask._types.sparse import SparseRows, is_sparse
-from mskm_dask._types.stacked import Stacked, Stream, Window
+from mskm_dask._types.stacked import SequentialPart, Stacked, Window
 
 MIB = 2**20
 _FEW = 8  # blocks that even small data is cut into, to use the cores
@@ -61,7 +61,7 @@ def _read_spans(array: Any, rows: int, row_bytes: int) -> list[Span]:
     """The rows to read at a time: whole stored chunks, so that each is decoded once."""
     if is_dask(array):
         return _merged_spans(array.chunks[0], rows)
-    if isinstance(array, Stacked) and any(isinstance(part, Stream) for part in array.parts):
+    if isinstance(array, Stacked) and any(isinstance(part, SequentialPart) for part in array.parts):
         sizes = [part.shape[0] for part in array.parts]
         cuts = [even_spans(0, size, rows) if size > 2 * rows else [(0, size)] for size in sizes]
         return _merged_spans([stop - start for spans in cuts for start, stop in spans], rows)

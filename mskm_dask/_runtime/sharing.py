@@ -5,10 +5,11 @@ import itertools
 import operator
 import uuid
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dask.task_spec import Task
 
+from mskm_dask._runtime.groups import Group, ceil_div
 from mskm_dask._runtime.scheduler import Scheduler
 
 
@@ -20,45 +21,62 @@ class Piece(NamedTuple):
     worker: str
 
 
-def pieces(runs: Sequence[range], holders: Sequence[str | None], threads: Mapping[str, int]) -> list[Piece]:
-    """Shares in proportion to the threads, with a piece for each thread. Chunks stay put as far as they can."""
-    n, total = sum(map(len, runs)), sum(threads.values())
+def _quotas(runs: Sequence[range], holders: Sequence[str | None], threads: Mapping[str, int]) -> dict[str, int]:
+    """Return how many chunks each worker is to hold. Rounding favours those that hold most already."""
     held = collections.Counter[str | None]()
     for run, holder in zip(runs, holders, strict=True):
         held[holder] += len(run)
     workers = sorted(threads, key=lambda worker: (-held[worker], worker))
-    edges = [-(-n * count // total) for count in itertools.accumulate((threads[w] for w in workers), initial=0)]
-    room = {worker: stop - start for worker, (start, stop) in zip(workers, itertools.pairwise(edges), strict=True)}
-    longest, found, left = -(-n // total), [], []
+    threads_before = itertools.accumulate((threads[worker] for worker in workers), initial=0)
+    all_threads = sum(threads.values())
+    edges = [ceil_div(held.total() * count, all_threads) for count in threads_before]
+    return {worker: stop - start for worker, (start, stop) in zip(workers, itertools.pairwise(edges), strict=True)}
+
+
+def pieces(runs: Sequence[range], holders: Sequence[str | None], threads: Mapping[str, int]) -> list[Piece]:
+    """Share out chunks in proportion to the threads, with a piece for each thread, and move as few as possible."""
+    vacant = _quotas(runs, holders, threads)
+    longest = ceil_div(sum(map(len, runs)), sum(threads.values()))
+    result = []
 
     def give(group: int, run: range, worker: str) -> range:
-        while run and room[worker]:
-            part = run[: min(room[worker], longest)]
-            found.append(Piece(group, part, worker))
-            run, room[worker] = run[len(part) :], room[worker] - len(part)
+        """Give a worker as much of a run as it may still take, and return the rest."""
+        while run and vacant[worker]:
+            part = run[: min(vacant[worker], longest)]
+            result.append(Piece(group, part, worker))
+            vacant[worker] -= len(part)
+            run = run[len(part) :]
         return run
 
-    for group, (run, holder) in enumerate(zip(runs, holders, strict=True)):
-        left.append(give(group, run, holder) if holder and holder in room else run)
-    for group, run in enumerate(left):
+    to_move = list(runs)
+    for group, holder in enumerate(holders):
+        if holder is not None and holder in vacant:
+            to_move[group] = give(group, runs[group], holder)
+    for group, run in enumerate(to_move):
         while run:
-            run = give(group, run, max(room, key=room.__getitem__))
-    return sorted(found, key=lambda piece: piece.indices.start)
+            run = give(group, run, max(vacant, key=vacant.__getitem__))
+    return sorted(result, key=lambda piece: piece.indices.start)
 
 
-def shared_out(scheduler: Scheduler, groups: Sequence[tuple[range, Any]], threads: Mapping[str, int]) -> list[Any]:
-    """Chunks move by tasks, so the scheduler can still restore from the source whatever a lost worker held."""
+def shared_out(scheduler: Scheduler, groups: Sequence[Group], threads: Mapping[str, int]) -> list[Group]:
+    """Return the chunks of groups of futures in new groups, which suit the workers that `threads` lists.
+
+    Chunks move by tasks, so the scheduler can still restore from the source whatever a lost worker held.
+    """
     assert scheduler.client
-    where = scheduler.client.who_has([future for _, future in groups])
-    holders = [next(iter(where.get(future.key, ())), None) for _, future in groups]
-    token, result = uuid.uuid4().hex, []
-    for i, (group, indices, worker) in enumerate(pieces([run for run, _ in groups], holders, threads)):
-        run, future = groups[group]
-        if indices != run:  # cut where the chunks are, so that only those of the piece travel
-            key, part = (f"cut-{token}", i), slice(indices.start - run.start, indices.stop - run.start)
-            future = scheduler.start({key: Task(key, operator.itemgetter(part), future)}, key, holders[group])
-        if worker != holders[group]:
+    who_has = scheduler.client.who_has([group.chunks for group in groups])
+    holders = [next(iter(who_has.get(group.chunks.key, ())), None) for group in groups]
+    token = uuid.uuid4().hex
+    result = []
+    for i, piece in enumerate(pieces([group.indices for group in groups], holders, threads)):
+        run, future = groups[piece.group]
+        holder = holders[piece.group]
+        if piece.indices != run:  # cut where the chunks are, so that only those of the piece travel
+            key = (f"cut-{token}", i)
+            part = slice(piece.indices.start - run.start, piece.indices.stop - run.start)
+            future = scheduler.start({key: Task(key, operator.itemgetter(part), future)}, key, holder)
+        if piece.worker != holder:
             key = (f"move-{token}", i)
-            future = scheduler.start({key: Task(key, list, future)}, key, worker)
-        result.append((indices, future))
+            future = scheduler.start({key: Task(key, list, future)}, key, piece.worker)
+        result.append(Group(piece.indices, future))
     return result

@@ -1,14 +1,11 @@
 """Runs of blocks that one task reads in turn. A scheduler spends milliseconds on a task, so there must be few."""
 
 import collections
-import contextlib
 import itertools
-import math
 import pickle
-import time
 import uuid
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,125 +15,138 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from mskm_dask._runtime.blocks import Blocks
 from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.groups import Group
+from mskm_dask._runtime.read_ahead import read_in_turn
 
-_DEEPEST = 20  # levels of an input's own graph that are taken into a block's task
+_DEEPEST = 20  # levels of an input's own graph that are fused into a block's task
 _BUSY_GRAPH = 1000  # tasks for each thread, from which on scheduling them costs more than sharing them out gains
-_WAIT_SECONDS, _WAIT_SHARE = 0.01, 0.25  # a read that waits longer than both is from slow storage
-
-_slow: collections.deque[str] = collections.deque(maxlen=64)  # the streams that this process found slow
 
 
-class _Tree:
-    """A task with those that only it needs, which then never meet the scheduler."""
+class _Fused:
+    """A task together with those that only it needs, which then never meet the scheduler."""
 
-    def __init__(self, node: Any, children: dict[Any, "_Tree"]) -> None:
-        self.node, self.children = node, children
+    def __init__(self, node: Any, children: dict[Any, "_Fused"]) -> None:
+        self.node = node
+        self.children = children
 
     def __call__(self, constants: dict[Any, Any]) -> Any:
-        return self.node(constants | {key: child(constants) for key, child in self.children.items()})
+        """Run the children, and then the task. `constants` has the values that many tasks share."""
+        inputs = {key: child(constants) for key, child in self.children.items()}
+        return self.node(constants | inputs)
 
 
-class _Run:
-    """Pickled once, and as plain bytes, so that the scheduler need not unpack and pack each block's task."""
+@dataclass
+class _FusedKeys:
+    """The keys of the graph that were met in fusing one block's task."""
 
-    def __init__(self, trees: list[_Tree] | bytes) -> None:
-        self._trees = trees
+    absorbed: list[Any] = field(default_factory=list)  # are now inside the task
+    constants: set[Any] = field(default_factory=set)  # stay in the graph, and are passed to the task
+
+
+class _Packed:
+    """The tasks of a run, pickled once and as plain bytes, so that the scheduler need not unpack and pack each."""
+
+    def __init__(self, tasks: list[_Fused] | bytes) -> None:
+        self._tasks = tasks
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not isinstance(self._trees, bytes):
-            self._trees = cloudpickle.dumps(self._trees)
-        return _Run, (self._trees,)
+        if not isinstance(self._tasks, bytes):
+            self._tasks = cloudpickle.dumps(self._tasks)
+        return _Packed, (self._tasks,)
 
-    def trees(self) -> list[_Tree]:
-        return pickle.loads(self._trees) if isinstance(self._trees, bytes) else self._trees
-
-
-def _asleep() -> float:
-    """A clock that runs while this thread neither computes nor, where the system tells, queues for a core."""
-    queued = 0.0
-    with contextlib.suppress(OSError), open("/proc/thread-self/schedstat", "rb") as times:
-        queued = int(times.read().split()[1]) / 1e9
-    return time.perf_counter() - time.thread_time() - queued
+    def __iter__(self) -> Iterator[_Fused]:
+        if isinstance(self._tasks, bytes):
+            return iter(pickle.loads(self._tasks))
+        return iter(self._tasks)
 
 
-def _read(stream: str, run: _Run | list[_Tree], ahead: int, keys: list[Any], *values: Any) -> Iterator[Chunk]:
-    """Once a read has had to wait, the next blocks are read while this one is computed on."""
-    constants, trees = dict(zip(keys, values, strict=True)), iter(run if isinstance(run, list) else run.trees())
-    watched = ahead > 0  # only after a long read, since asking takes longer than a tiny one does
-    while not (ahead and stream in _slow):
-        if (tree := next(trees, None)) is None:
-            return
-        began, slept = time.perf_counter(), _asleep() if watched else math.inf
-        ready = [tree(constants)]
-        seconds = time.perf_counter() - began
-        watched = ahead > 0 and seconds > _WAIT_SECONDS
-        if watched and _asleep() - slept > max(_WAIT_SECONDS, _WAIT_SHARE * seconds):
-            _slow.append(stream)
-        yield ready.pop()
-    from distributed.utils import thread_state  # type: ignore[attr-defined]
-
-    state = dict(vars(thread_state))  # so that an input's own tasks still find their worker
-    pool = ThreadPoolExecutor(ahead, "mskm-read", lambda: vars(thread_state).update(state))
-    try:
-        pending = collections.deque(pool.submit(tree, constants) for tree in itertools.islice(trees, ahead))
-        while pending:
-            pending.extend(pool.submit(tree, constants) for tree in itertools.islice(trees, 1))
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _read_run(name: str, tasks: _Packed | list[_Fused], ahead: int, keys: list[Any], *values: Any) -> Iterator[Chunk]:
+    """Return the chunks of a run, each read when it is asked for. `keys` and `values` are the tasks' constants."""
+    constants = dict(zip(keys, values, strict=True))
+    return read_in_turn(name, (partial(task, constants) for task in tasks), ahead)
 
 
 def _in_list(chunk: Chunk) -> list[Chunk]:
+    """Return a run of one chunk."""
     return [chunk]
 
 
-class Stream:
-    """The blocks of a source as tasks. `graph` has what several of them need, and `carried` the bytes inside them."""
+class BlockReader:
+    """Makes the tasks that read runs of blocks.
 
-    def __init__(self, blocks: Blocks, threads: int, carried: int) -> None:
-        self._name, self._tasks, self.graph, self.carried = uuid.uuid4().hex, blocks.tasks, dict(blocks.graph), carried
-        self._runs: dict[range, _Run] = {}
-        nodes = (*blocks.graph.values(), *blocks.tasks)
-        self._uses = collections.Counter(key for node in nodes for key in getattr(node, "dependencies", ()))
-        self._trees: list[_Tree | None] = [None if task.dependencies else _Tree(task, {}) for task in self._tasks]
-        self._needs: list[set[Any]] = [set() for _ in self._tasks]
+    `graph` has the tasks that several blocks need. `carried_bytes` is how much of the driver's data the runs hold.
+    """
+
+    def __init__(self, blocks: Blocks, threads: int, carried_bytes: int) -> None:
+        self.graph = dict(blocks.graph)
+        self.carried_bytes = carried_bytes
+        self._name = uuid.uuid4().hex
+        self._tasks = blocks.tasks
+        self._packed: dict[range, _Packed] = {}
+        # For each block: its task with all that it needs, or None if the scheduler has to supply that.
+        self._fused = [None if task.dependencies else _Fused(task, {}) for task in self._tasks]
+        self._constants: list[set[Any]] = [set() for _ in self._tasks]
         # Few blocks may come of much work, which the scheduler then shares out better.
         if len(self._tasks) >= threads or len(self.graph) > _BUSY_GRAPH * threads:
-            for i, task in enumerate(self._tasks):
-                self._trees[i] = self._tree(task, self._needs[i], taken := list[Any]())
-                for key in taken if self._trees[i] else ():
-                    node = self.graph.pop(key)
-                    self.carried += sizeof(node.value) if isinstance(node, DataNode) else 0
+            self._fuse_blocks()
 
-    def _tree(self, node: Any, constants: set[Any], taken: list[Any], depth: int = 0) -> _Tree | None:
-        """None if the node shares work with others, or needs something from outside the graph."""
+    def _fuse_blocks(self) -> None:
+        """Move the tasks that only one block needs out of the graph, and into that block's task."""
+        nodes = (*self.graph.values(), *self._tasks)
+        uses = collections.Counter(key for node in nodes for key in getattr(node, "dependencies", ()))
+        for i, task in enumerate(self._tasks):
+            keys = _FusedKeys()
+            self._fused[i] = self._fuse(task, uses, keys, depth=0)
+            if self._fused[i] is None:
+                continue
+            self._constants[i] = keys.constants
+            for key in keys.absorbed:
+                node = self.graph.pop(key)
+                if isinstance(node, DataNode):
+                    self.carried_bytes += sizeof(node.value)
+
+    def _fuse(self, node: Any, uses: collections.Counter[Any], keys: _FusedKeys, depth: int) -> _Fused | None:
+        """Return a task with its inputs, or None if it shares work with others or needs something from outside."""
         children = {}
         for key in node.dependencies:
             child = self.graph.get(key)
-            if isinstance(child, DataNode) and self._uses[key] > 1 and isinstance(key, str):  # an array, not a chunk
-                constants.add(key)
+            shared = uses[key] > 1
+            if shared and isinstance(child, DataNode) and isinstance(key, str):  # a whole array, not one of its chunks
+                keys.constants.add(key)
                 continue
-            if not hasattr(child, "dependencies") or self._uses[key] > 1 or depth > _DEEPEST:
+            if shared or not hasattr(child, "dependencies") or depth > _DEEPEST:
                 return None
-            if (tree := self._tree(child, constants, taken, depth + 1)) is None:
+            fused = self._fuse(child, uses, keys, depth + 1)
+            if fused is None:
                 return None
-            children[key] = tree
-            taken.append(key)
-        return _Tree(node, children)
+            children[key] = fused
+            keys.absorbed.append(key)
+        return _Fused(node, children)
 
-    def split(self, runs: Sequence[range]) -> list[range]:
-        """The runs, with each block that needs other tasks on its own: a task's inputs are all in memory at once."""
-        parts = []
+    def groups(self, runs: Sequence[range], ahead: int) -> list[Group]:
+        """Return groups whose tasks give the chunks of the runs, once and one at a time.
+
+        A block that needs other tasks gets a group of its own, since a task's inputs are all in memory at once.
+        From slow storage, a task reads up to `ahead` blocks before they are asked for.
+        """
+        groups = []
         for run in runs:
-            for alone, same in itertools.groupby(run, lambda i: self._trees[i] is None):
-                indices = list(same)
-                parts += [range(i, i + 1) for i in indices] if alone else [range(indices[0], indices[-1] + 1)]
-        return parts
+            for fused, neighbours in itertools.groupby(run, lambda i: self._fused[i] is not None):
+                indices = list(neighbours)
+                if fused:
+                    part = range(indices[0], indices[-1] + 1)
+                    groups.append(Group(part, self._run_task(part, ahead)))
+                else:
+                    groups += [Group(range(i, i + 1), Task(None, _in_list, self._tasks[i])) for i in indices]
+        return groups
 
-    def task(self, run: range, ahead: int = 0) -> Task:
-        """It gives the chunks of a run from `split`, once and one at a time."""
-        if not (trees := [tree for tree in self._trees[run.start : run.stop] if tree]):
-            return Task(None, _in_list, self._tasks[run.start])
-        keys = list(set[Any]().union(*self._needs[run.start : run.stop]))
-        packed = trees if self.carried or len(run) == 1 else self._runs.setdefault(run, _Run(trees))
-        return Task(None, partial(_read, self._name, packed, ahead if len(run) > 1 else 0, keys), *map(TaskRef, keys))
+    def _run_task(self, run: range, ahead: int) -> Task:
+        """Return the task that reads a run of fused blocks."""
+        fused = [task for task in self._fused[run.start : run.stop] if task is not None]
+        tasks: _Packed | list[_Fused] = fused
+        if len(run) == 1:
+            ahead = 0
+        elif not self.carried_bytes:  # packing would keep a second copy of any data in the tasks
+            tasks = self._packed.setdefault(run, _Packed(fused))
+        keys = list(set[Any]().union(*self._constants[run.start : run.stop]))
+        return Task(None, partial(_read_run, self._name, tasks, ahead, keys), *map(TaskRef, keys))

@@ -30,7 +30,7 @@ class Part(ABC):
         return f"{self.name}, row {self.first_row + row} (counting from 0)"
 
 
-class Stream(Part):
+class SequentialPart(Part):
     """A part that can be decoded only from its start, such as a row group of Parquet."""
 
     @abstractmethod
@@ -50,7 +50,7 @@ class Cursor:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cursor, ()
 
-    def take(self, stream: Stream, start: int, stop: int) -> Generator[Array, None, "Cursor"]:
+    def take(self, stream: SequentialPart, start: int, stop: int) -> Generator[Array, None, "Cursor"]:
         """Yields the rows in pieces, and returns where that leaves the stream."""
         try:
             at, ready, batches = self._state.pop()
@@ -78,12 +78,12 @@ class Window:
     def resumes(self) -> bool:
         """Whether it starts inside a stream, where the window before it ends."""
         part, start, _ = self.spans[0]
-        return isinstance(part, Stream) and start > 0
+        return isinstance(part, SequentialPart) and start > 0
 
     @property
     def pauses(self) -> bool:
         part, _, stop = self.spans[-1]
-        return isinstance(part, Stream) and stop < part.shape[0]
+        return isinstance(part, SequentialPart) and stop < part.shape[0]
 
     def read(self) -> Array:
         return self.read_on(None)[0]
@@ -95,12 +95,12 @@ class Window:
         def pieces() -> Iterator[Array]:
             nonlocal cursor
             for part, start, stop in self.spans:
-                if isinstance(part, Stream):
+                if isinstance(part, SequentialPart):
                     cursor = yield from cursor.take(part, start, stop)
                 else:
                     yield part.read(start, stop)
 
-        if len(self.spans) == 1 and not isinstance(first, Stream):
+        if len(self.spans) == 1 and not isinstance(first, SequentialPart):
             rows = first.read(start, stop).astype(self.dtype, copy=False)
         else:
             rows, at = np.empty((sum(high - low for _, low, high in self.spans), *first.shape[1:]), self.dtype), 0
@@ -163,3 +163,6 @@ class Stacked:
             return np.empty((0, *self.shape[1:]), self.dtype)[(slice(None), *others)]
         low, high = sorted((span[0], span[-1]))
         return self.window(low, high + 1).read()[(slice(None, None, span.step), *others)]
+
+
+Stream = SequentialPart  # its former name

@@ -17,7 +17,7 @@ from safetensors.numpy import save_file
 from mskm_dask import cost, open_data
 from mskm_dask._errors import InputError
 from mskm_dask._read.tables import parquet
-from mskm_dask._types.stacked import Stacked, Stream
+from mskm_dask._types.stacked import SequentialPart, Stacked
 from tests import oracle
 from tests.read.common import NAMES, X, assert_refused, assert_rows, fit, values
 
@@ -127,7 +127,7 @@ def test_shards_of_different_types_and_column_options():
     assert_refused("*.npy", r"3\.npy.*disagree")
 
 
-class Counted(Stream):
+class Counted(SequentialPart):
     def __init__(self, rows, step):
         self.rows, self.step, self.name, self.shape, self.dtype, self.opened = (
             rows,

@@ -14,13 +14,13 @@ from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.sparse import npz as sparse_npz
 from mskm_dask._types import Array
 from mskm_dask._types.source import Source
-from mskm_dask._types.stacked import Part, Stream
+from mskm_dask._types.stacked import Part, SequentialPart
 
 _BATCH_BYTES = 2**20
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a member: it ends with the lengths of its name and its extra field
 
 
-class _Compressed(Stream):
+class _Compressed(SequentialPart):
     def __init__(self, file: File, member: str, header: Header) -> None:
         self.file, self.member, self.header = file, member, header
         self.name, self.shape, self.dtype = file.name, header.shape, header.dtype

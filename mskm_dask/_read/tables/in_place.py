@@ -31,7 +31,7 @@ from mskm_dask._store.ids import TEXT_IDS, common_id_dtype, id_values
 from mskm_dask._types import Array
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, common_dtype
-from mskm_dask._types.stacked import Stacked, Stream
+from mskm_dask._types.stacked import SequentialPart, Stacked
 
 _DECODED_VALUES = 2**18  # at a time, so that the decoder's buffers stay in the cache
 _FEWEST_ROWS = 1024  # at a time if there are many columns, each of which costs a call
@@ -50,7 +50,7 @@ class Decoder(Protocol):
 
 
 @dataclass
-class _Columns(Stream):
+class _Columns(SequentialPart):
     """Some columns of some groups, as rows of numbers."""
 
     decoder: Decoder

@@ -4,13 +4,13 @@ import dask
 import numpy as np
 import pytest
 
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._runtime import blocks
-from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._types.source import Source
-from mskm_dask._types.stacked import Stacked, Stream
+from mskm_dask._types.stacked import SequentialPart, Stacked
 
 
-class Ones(Stream):
+class Ones(SequentialPart):
     name, shape, dtype, decoded = "x", (40_000, 4), np.dtype("f4"), 0
 
     def batches(self):

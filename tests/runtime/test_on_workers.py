@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, cost, load
 from mskm_dask._passes.assignment import assign, labels
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._read.opening import open_source
-from mskm_dask._runtime import blocks, points
-from mskm_dask._runtime.points import SourcePoints
+from mskm_dask._runtime import blocks, execution, lazy, source_rows
 from mskm_dask._runtime.sharing import pieces
 from tests import oracle
 from tests.conftest import LOOPBACK
@@ -103,7 +103,7 @@ def test_late_workers_take_their_share_and_may_be_lost(own, stored):
 
 
 def test_a_pass_with_large_results_has_the_same_bits(own, monkeypatch):
-    monkeypatch.setattr(points, "_LARGE_RESULT", -1)
+    monkeypatch.setattr(execution, "_LARGE_RESULT_BYTES", -1)
     source = open_source(oracle.store("x.zarr", X, (25_000, 4)))
     found, expected = assign(SourcePoints(source), X[:5]), on_threads(lambda: assign(SourcePoints(source), X[:5]))
     assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
@@ -111,7 +111,7 @@ def test_a_pass_with_large_results_has_the_same_bits(own, monkeypatch):
 
 
 def test_an_array_in_memory_goes_in_pieces(own, graph_sizes, monkeypatch):
-    monkeypatch.setattr(points, "_PIECE_BYTES", 2**20)
+    monkeypatch.setattr(source_rows, "MESSAGE_BYTES", 2**20)
     assert answer(X) == on_threads(answer, X)
     assert cost(X, X[:3]) == pytest.approx(oracle.cost(X, X[:3]))
     assert max(graph_sizes) < X.nbytes / 3
@@ -147,11 +147,11 @@ def test_an_open_h5py_dataset(own, graph_sizes, mode):
 
 def test_labels_keep_a_persisted_input_until_its_client_is_closed(own):
     model = fit((da.from_array(X[:500], (100, 4)) + 1).persist())
-    lazy, expected = model.predict((da.from_array(X[:500], (50, 4)) + 1).persist()), model.predict(X[:500] + 1)
+    predicted, expected = model.predict((da.from_array(X[:500], (50, 4)) + 1).persist()), model.predict(X[:500] + 1)
     gc.collect()
     own.submit(time.sleep, 0.1).result()  # the scheduler has heard of any release by now
     model.save("run", report=False)
-    for found in (model.labels_, lazy, load("run").labels_):
+    for found in (model.labels_, predicted, load("run").labels_):
         np.testing.assert_array_equal(found, expected)
     with Client(own.cluster):
         model = fit((da.from_array(X[:500], (100, 4)) + 2).persist())
@@ -164,7 +164,7 @@ def test_labels_keep_a_persisted_input_until_its_client_is_closed(own):
 @pytest.mark.parametrize("graph", [False, True])
 def test_many_blocks_make_few_tasks_and_the_same_bits(own, monkeypatch, graph):
     monkeypatch.setattr(blocks, "block_rows", lambda n_rows, row_bytes: 100)
-    monkeypatch.setattr(points, "_MANY_TASKS", 16)
+    monkeypatch.setattr(lazy, "_MANY_TASKS", 16)
     source = open_source(
         da.from_array(X[:50_000], (100, 4)) * 1 if graph else oracle.store("x.zarr", X[:50_000], (100, 4))
     )
@@ -172,7 +172,7 @@ def test_many_blocks_make_few_tasks_and_the_same_bits(own, monkeypatch, graph):
         found, labelled = assign(data := SourcePoints(source), X[:5]), labels(data, X[:5])
     assert len(data.blocks.spans) == 500
     assert len(stream.data) < 20
-    monkeypatch.setitem(points._LONGEST_RUN, False, 1)
+    monkeypatch.setattr(source_rows, "_LONGEST_RUN", 1)
     expected = on_threads(lambda: assign(SourcePoints(source), X[:5]))
     assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
     np.testing.assert_array_equal(on_threads(labelled.compute), oracle.squared(X[:50_000], X[:5]).argmin(axis=1))

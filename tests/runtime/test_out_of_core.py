@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans, choose_k, cost, open_data
+from mskm_dask._passes.points import Points
 from mskm_dask._read.opening import open_source
 from mskm_dask._runtime.blocks import Blocks
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._runtime.tree import Node, collapse
 from mskm_dask._types.scaling import Scaling
 from tests import oracle
