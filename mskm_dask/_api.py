@@ -17,6 +17,7 @@ from mskm_dask._model.publish import Output, write_runs
 from mskm_dask._passes.assignment import assign, lazily_placed
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.scan import scan
+from mskm_dask._read.finding import find_files
 from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
@@ -38,9 +39,9 @@ from mskm_dask._store import (
 )
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.place import Place, is_url, redacted
-from mskm_dask._types.model import NO_DISTANCES, Model, Stage
+from mskm_dask._types.model import NO_DISTANCES, ByRow, Model, Stage
 from mskm_dask._types.names import distinct
-from mskm_dask._types.source import Source, describe
+from mskm_dask._types.source import RowNames, Source, describe
 
 __all__ = [
     "DEFAULTS",
@@ -50,6 +51,7 @@ __all__ = [
     "NO_DISTANCES",
     "PARAMETERS",
     "USER_OPTIONS",
+    "ByRow",
     "Fit",
     "InputError",
     "Model",
@@ -60,6 +62,7 @@ __all__ = [
     "Plan",
     "Points",
     "ReadOptions",
+    "RowNames",
     "Rule",
     "Search",
     "Settings",
@@ -84,6 +87,7 @@ __all__ = [
     "empty_cluster_warning",
     "enough_rows",
     "export",
+    "find_files",
     "finish_store",
     "is_url",
     "kmeans_plusplus",

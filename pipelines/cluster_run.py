@@ -5,10 +5,7 @@ import hashlib
 import json
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
-
-from dask.utils import format_bytes
 
 from mskm_dask._api import (
     Fit,
@@ -16,10 +13,7 @@ from mskm_dask._api import (
     Model,
     Output,
     Place,
-    Plan,
-    SourcePoints,
     Stage,
-    check_room,
     checkpoint,
     compare,
     empty_cluster_warning,
@@ -29,111 +23,76 @@ from mskm_dask._api import (
     run_folder,
     write_runs,
 )
-from pipelines import compute, datasets, terminal
+from pipelines import compute, datasets, hints, outcome, terminal
 from pipelines.config import Config, validate
 from pipelines.terminal import say, warn
 
 
-@dataclass(frozen=True)
-class Flags:
-    """What the command line asks for beside the config."""
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A config, with what the command line asks for beside it."""
 
-    command: str
-    overwrite: bool = False
-    download: bool = False
-    performance_report: str | None = None
-    storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
+    config: Config
+    output: Place
+    overwrite: bool
+    stand_in: bool  # whether generated data takes the place of a named data set
+    notices: list[str]  # warnings to store, and to repeat at the end
+    performance_report: str | None
+    storage_options: dict[str, Any] = field(repr=False)
 
 
-def _job(config: Config) -> str:
+def _digest(config: Config) -> str:
     """Tells configs apart by what they produce, not by where it is computed or put."""
     values = config.public()
     values["data"] |= {"cache_dir": None, "download_url": None}
     return hashlib.sha256(json.dumps(values | {"compute": None, "output": None}).encode()).hexdigest()[:16]
 
 
-def _stand_in_notice(flags: Flags) -> str:
-    return (
-        f"No cod-rna file is in {datasets.data_folder()}, so this run uses a generated STAND-IN, not the real data. "
-        f"To get the real data: {flags.command} --download"
-    )
-
-
-def _output(config: Config, flags: Flags, stand_in: bool) -> Place:
-    name = config.output.rstrip("/") + "-stand-in" if stand_in and Path(config.output).name else config.output
-    output = Place.of(name, flags.storage_options)
-    if output.local and Path.cwd().is_relative_to(output.local):
-        raise InputError(f"output: {name} holds the working directory, so it is never replaced. Name a new folder.")
-    return output
-
-
-def dry_run(config: Config, flags: Flags) -> None:
-    """Print the plan. Writes nothing and starts no cluster."""
-    settings, stand_in = config.settings(), datasets.needs_stand_in(config.data)
-    if stand_in:
-        warn(_stand_in_notice(flags))
-    source = datasets.open_config_data(config.data, dry_run=True)
-    terminal.describe_source(source)
-    with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
-        points = SourcePoints(source, omit=settings.omit)
-        budget, blocks = points.scheduler.budget(), points.blocks
-        check_room(
-            source, sum(k for k, _ in settings.starts), source.result_dtype if settings.scaling == "none" else float
-        )
-    plan, k = Plan.of(settings, source), settings.ks[-1]
-    sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
-    fate = "read once and kept" if points.nbytes + plan.center_bytes <= budget else "streamed on every pass"
-    say(f"Plan: {' → '.join(['ingest', *plan.stage_names, 'write'])}")
-    say(f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {sizes} rows")
-    say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
-    say(f"Memory: {format_bytes(points.nbytes)} of data and a budget of {format_bytes(budget)}, so it is {fate}.")
-    thread, sample = format_bytes(blocks.working_bytes), format_bytes(plan.sample_bytes)
-    say(f"        A thread takes about {thread}, and the sample {sample}.")
-    if config.compute.is_cluster:
-        say("        On a cluster, the budget comes from the workers instead.")
-    say(f"Output: {_output(config, flags, stand_in)} (dry run: nothing was written)")
-
-
-def run(config: Config, flags: Flags) -> None:
-    settings = config.settings()
-    stand_in = datasets.needs_stand_in(config.data, download=flags.download)
-    notices, output = [_stand_in_notice(flags)] * stand_in, _output(config, flags, stand_in)
-    for notice in notices:
-        warn(notice)
+def run(job: Job) -> None:
+    """Cluster the data, unless the output already holds this very run, and print the result."""
+    output = job.output
     with outputs.exclusive(output):
-        stored = None if flags.overwrite else _same_job(output, config)
+        stored = None if job.overwrite else _same_job(output, job.config)
         if stored is None:
-            run_folder.check_replaceable(output, overwrite=flags.overwrite)
-        work: Any = outputs.workspace(output, "checkpoint")
-        with terminal.reporting() as display, compute.scheduler(config.compute, flags.performance_report):
-            with _Attempt(work, _job(config)) as attempt:
-                display.stage_began("ingest")
-                began = time.monotonic()
-                source = datasets.open_config_data(config.data)
-                ingest = Stage("ingest", seconds=time.monotonic() - began)
-                terminal.describe_source(source)
-                fit = Fit(source, settings, display, fingerprint=True)
-                if stored is not None and stored.get("identity") != fit.identity:
-                    raise InputError(f"{output} holds a finished run on other data. Replace it with --overwrite.")
-            if stored is None:
-                resumed_early = attempt.again and not checkpoint.any_in(work)
-                models = [
-                    dataclasses.replace(model, stages=[ingest, *model.stages], resumed=model.resumed or resumed_early)
-                    for model in fit.run(work)
-                ]
-                display.stage_began("write")
-                with fit.data.scheduler.span("write"), outputs.new_folder(output) as folder:
-                    _write(folder, fit, models, config, stand_in, notices)
-                    run_folder.check_replaceable(output, overwrite=flags.overwrite)  # hours may have passed
+            run_folder.check_replaceable(output, overwrite=job.overwrite)
+        work = outputs.workspace(output, "checkpoint")
+        sweep = len(job.config.settings().ks) > 1
+        with terminal.reporting(sweep=sweep) as display, compute.scheduler(job.config.compute, job.performance_report):
+            _compute(job, display, work, stored)
         work.remove_folder()
         summary = run_folder.read_summary(output)
-    terminal.describe_run(summary)
+        outcome.describe_run(output, summary)
     if stored is not None:
         say(f"{output} already holds this run, which is shown above. --overwrite computes it again.")
     else:
         say(f"{'Resumed an interrupted run. ' * summary['resumed']}Wrote {output}")
-    for notice in notices:
+    outcome.describe_next_steps(output, summary, job.storage_options)
+    for notice in job.notices:
         warn(notice)
+
+
+def _compute(job: Job, display: terminal.Display, work: Place, stored: dict[str, Any] | None) -> None:
+    """Read the data, fit and write. Given the summary of a `stored` run, only check that it had the same data."""
+    with _Attempt(work, _digest(job.config)) as attempt:
+        display.stage_began("ingest")
+        began = time.monotonic()
+        source = datasets.open_config_data(job.config.data)
+        ingest = Stage("ingest", seconds=time.monotonic() - began)
+        terminal.describe_source(source)
+        fit = Fit(source, job.config.settings(), display, fingerprint=True)
+        if stored is not None and stored.get("identity") != fit.identity:
+            raise InputError(f"{job.output} holds a finished run on other data. Replace it with --overwrite.")
+    if stored is not None:
+        return
+    resumed_early = attempt.again and not checkpoint.any_in(work)
+    models = [
+        dataclasses.replace(model, stages=[ingest, *model.stages], resumed=model.resumed or resumed_early)
+        for model in fit.run(work)
+    ]
+    display.stage_began("write")
+    with fit.data.scheduler.span("write"), outputs.new_folder(job.output) as folder:
+        _write(folder, fit, models, job)
+        run_folder.check_replaceable(job.output, overwrite=job.overwrite)  # hours may have passed
 
 
 def _same_job(output: Place, config: Config) -> dict[str, Any] | None:
@@ -141,7 +100,7 @@ def _same_job(output: Place, config: Config) -> dict[str, Any] | None:
     if not run_folder.is_run(output):
         return None
     summary = run_folder.read_summary(output)
-    same = summary["config"] and _job(validate(Config, summary["config"], str(output))) == _job(config)
+    same = summary["config"] and _digest(validate(Config, summary["config"], str(output))) == _digest(config)
     return summary if same else None
 
 
@@ -162,7 +121,7 @@ class _Attempt:
             self.work.prune()
 
 
-def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_in: bool, notices: list[str]) -> None:
+def _write(folder: Place, fit: Fit, models: list[Model], job: Job) -> None:
     """For several values of k: a run folder for each, inside that of the suggested one."""
     source, empty = fit.data.source, list(filter(None, map(empty_cluster_warning, models)))
     for message in empty:
@@ -171,9 +130,9 @@ def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_i
         "source": redacted(source.name),
         "id_name": source.id_name,
         "left_out": source.left_out,
-        "warnings": [redacted(text) for text in (*notices, *source.warnings, *empty)],
-        "stand_in": stand_in,
-        "config": config.public(),
+        "warnings": [redacted(hints.rewrite(text)) for text in (*job.notices, *source.warnings, *empty)],
+        "stand_in": job.stand_in,
+        "config": job.config.public(),
         "identity": fit.identity,
     }
     runs = [Output(folder, models[0], details)]
@@ -183,4 +142,4 @@ def _write(folder: Place, fit: Fit, models: list[Model], config: Config, stand_i
         runs = [Output(folder / f"k-{len(model.centers)}", model, details) for model in models]
         runs.append(Output(folder, models[fit.settings.ks.index(sweep["suggested_k"])], details | {"sweep": sweep}))
     by_row = fit.pending([run.model for run in runs])
-    write_runs(runs, by_row, source.row_names, report=config.report, exports=config.export)
+    write_runs(runs, by_row, source.row_names, report=job.config.report, exports=job.config.export)

@@ -12,7 +12,8 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, performance_report
 from distributed.comm.core import CommClosedError
 
-from mskm_dask._api import InputError, summon_worker
+from mskm_dask._api import InputError, redacted, summon_worker
+from pipelines import hints, shell
 from pipelines.config import Compute
 from pipelines.terminal import say
 
@@ -53,7 +54,7 @@ def _quiet_shutdown(client: Client) -> Iterator[None]:
 
 
 def _connect(compute: Compute) -> Client:
-    file = compute.scheduler_file or (compute.scheduler if compute.scheduler.endswith(".json") else None)
+    file = compute.file
     if file and not Path(file).is_file():  # the client would wait for it for ever
         raise InputError(f"The scheduler file {file} does not exist. Is the scheduler running?")
     try:
@@ -71,7 +72,11 @@ def _await_worker(client: Client, seconds: float) -> None:
         try:
             summon_worker(client, seconds)
         except TimeoutError:
-            raise InputError("No worker joined the scheduler. Start one, or raise compute.wait_seconds.") from None
+            start = shell.join("dask", "worker", redacted(client.scheduler.address))
+            longer = hints.setting("compute.wait_seconds", max(600, round(2 * seconds)))
+            raise InputError(
+                f"No worker joined the scheduler. Wait longer with {longer}, or start one: {start}"
+            ) from None
 
 
 @contextlib.contextmanager

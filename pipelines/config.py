@@ -1,5 +1,6 @@
 """The schema of a clustering config. docs/configuration.md describes each key."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -20,6 +21,7 @@ from mskm_dask._api import (
     Parameter,
     ReadOptions,
     Settings,
+    export,
     nearest_hint,
     redacted,
 )
@@ -42,6 +44,8 @@ def _choices(value: Any) -> Any:
     """Also takes 10,25,50 and 5:50:5, which includes its end."""
     if not isinstance(value, str):
         return value
+    if span := re.fullmatch(r"(\d+)(?:-|\.\.)(\d+)", value.strip()):
+        raise ValueError(f"a range is written {span[1]}:{span[2]}")
     if not (parts := re.fullmatch(r"(\d{1,9}):(\d{1,9})(?::([1-9]\d{0,8}))?", value.strip())):
         return value.strip("[] ").split(",") if "," in value else value
     ks = range(int(parts[1]), int(parts[2]) + 1, int(parts[3] or 1))
@@ -59,6 +63,13 @@ def _size(value: str | int) -> str | int:
     raise ValueError("should be a size such as 4GB")
 
 
+def _path(value: str) -> str:
+    if re.search("[\x00-\x1f\x85\u2028\u2029]", value):
+        raise ValueError(f"has a control character. {yaml_file.BACKSLASH_ADVICE}")
+    return value
+
+
+PathText = Annotated[str, Field(min_length=1), AfterValidator(_path)]
 Whole = Annotated[int, BeforeValidator(_no_bool), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_no_bool), Field(ge=1)]
 Amount = Annotated[float, BeforeValidator(_no_bool), Field(ge=0, allow_inf_nan=False)]
@@ -100,6 +111,7 @@ def _with_keys(base: type[BaseModel], more: dict[str, Any]) -> Any:
     return pydantic.create_model(base.__name__, __base__=base, **more)
 
 
+TableFormat: TypeAlias = Literal[export.FORMATS]  # type: ignore[valid-type]
 Scaling: TypeAlias = _parameter_key(PARAMETERS["scaling"])[0]  # type: ignore[valid-type]
 
 
@@ -113,7 +125,7 @@ class Section(BaseModel):
 
 
 class _Origin(Section):
-    source: str | Annotated[list[str], Field(min_length=1)] | None = None
+    source: PathText | Annotated[list[PathText], Field(min_length=1)] | None = None
     dataset: Literal["cod-rna", "kdd-bio", "kdd-phy"] | None = None
     stand_in: bool = False
     download_url: str | None = None
@@ -121,11 +133,16 @@ class _Origin(Section):
     @pydantic.model_validator(mode="after")
     def _one_origin(self) -> Self:
         if (self.source is None) == (self.dataset is None):
-            raise ValueError("needs either `source` or `dataset`, and not both")
+            raise ValueError("needs either a source or a dataset, and not both")
         return self
 
 
 class Data(_with_keys(_Origin, _data_keys())):  # type: ignore[misc]
+    @pydantic.field_validator("cache_dir")
+    @classmethod
+    def _is_a_path(cls, value: str | None) -> str | None:
+        return value and _path(value)
+
     def public(self) -> dict[str, Any]:
         """The values without credentials, for files that get passed around."""
         return dict(_redacted_all(self.model_dump())) | {"storage_options": None}
@@ -144,7 +161,7 @@ class Lloyd(_with_keys(Section, _parameter_keys("lloyd"))):  # type: ignore[misc
 
 class Compute(Section):
     scheduler: str = "threads"
-    scheduler_file: str | None = None
+    scheduler_file: PathText | None = None
     workers: Annotated[Count, Field(le=4096)] | None = None
     threads_per_worker: Annotated[Count, Field(le=4096)] | None = None
     memory_limit: Annotated[str | Count, AfterValidator(_size)] | None = None
@@ -155,6 +172,12 @@ class Compute(Section):
     @property
     def is_cluster(self) -> bool:
         return bool(self.scheduler_file) or self.scheduler not in ("threads", "synchronous")
+
+    @property
+    def file(self) -> str | None:
+        """The scheduler file, whichever key names it."""
+        name = self.scheduler_file or (self.scheduler if self.scheduler.endswith(".json") else None)
+        return name and os.path.expanduser(name)
 
     @pydantic.field_validator("scheduler")
     @classmethod
@@ -173,9 +196,9 @@ class Config(_with_keys(Section, {"data": (Data, ...)} | _parameter_keys(""))): 
     search: Search = Search()
     lloyd: Lloyd = Lloyd()
     compute: Compute = Compute()
-    output: Annotated[str, Field(min_length=1)]
+    output: PathText
     report: bool = True
-    export: Annotated[list[Literal["csv", "parquet"]], BeforeValidator(listed)] = []
+    export: Annotated[list[TableFormat], BeforeValidator(listed)] = []
 
     def settings(self) -> Settings:
         given = {}
@@ -217,37 +240,46 @@ def put(values: dict[str, Any], key: str, value: Any) -> None:
     values[last] = value
 
 
-def assign(values: dict[str, Any], assignments: Sequence[str]) -> None:
-    """Apply `--set` arguments. Naming a source replaces a dataset, and the reverse."""
+def assign(values: dict[str, Any], assignments: Sequence[str]) -> list[str]:
+    """Apply `--set` arguments, and return their keys. Naming a source replaces a dataset, and the reverse."""
     rivals = {"data.source": "data.dataset", "data.dataset": "data.source"}
+    assigned = []
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
+        key = key.strip()
         if not (key and equals):
-            raise InputError(f"--set takes key=value, not {assignment!r}.")
-        literal = len(text) == 1 and not text.isdigit()  # such as a delimiter, which YAML may take for syntax
-        value = text if literal or text.startswith("*") else yaml_file.parse(text, f"--set {key}")
-        put(values, key.strip(), value)
+            raise InputError(f"--set takes KEY=VALUE, such as --set seed=1, and not {assignment!r}.")
+        value = yaml_file.parse_argument(text, f"--set {key}")
+        put(values, key, value)
         if key in rivals and value is not None:
             put(values, rivals[key], None)
+        assigned.append(key)
+    return assigned
 
 
-def validate(schema: type[M], values: dict[str, Any], name: str) -> M:
+def _problem(found: Mapping[str, Any], known: list[str]) -> tuple[str, str]:
+    """One of pydantic's errors, as a key and what is wrong with it."""
+    path = [str(part) for part in found["loc"]]
+    if found["type"] in ("extra_forbidden", "invalid_key"):
+        elsewhere = [key for key in known if key.rpartition(".")[2] == path[-1]]
+        return ".".join(path), f"unknown key.{nearest_hint('.'.join(path), elsewhere or known)}"
+    while path and ".".join(path) not in known:  # pydantic adds the members of a union and the items of a list
+        path.pop()
+    if found["type"] == "missing":
+        return ".".join(path), "is required."
+    message = found["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
+    given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
+    return ".".join(path), message + given
+
+
+def validate(schema: type[M], values: dict[str, Any], name: str, origins: Mapping[str, str] | None = None) -> M:
+    """`name` is where the values come from, but for the keys in `origins`, which has the flags that set them."""
     try:
         return schema.model_validate(values)
     except pydantic.ValidationError as error:
-        known, problems = list(keys(schema)), dict[str, str]()
+        known = list(keys(schema))
+        problems: dict[str, str] = {}
         for found in sorted(error.errors(), key=lambda found: found["type"] != "extra_forbidden"):
-            path = [str(part) for part in found["loc"]]
-            if found["type"] in ("extra_forbidden", "invalid_key"):
-                elsewhere = [key for key in known if key.rpartition(".")[2] == path[-1]]
-                problems[".".join(path)] = f"unknown key.{nearest_hint('.'.join(path), elsewhere or known)}"
-                continue
-            key = max(
-                (".".join(path[:n]) for n in range(len(path) + 1) if ".".join(path[:n]) in known), key=len, default=""
-            )
-            message = found["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
-            given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
-            problems.setdefault(key, "is required." if found["type"] == "missing" else f"{message}{given}")
-        raise InputError(
-            "\n".join(f"{name}: {key}: {problem}" for key, problem in list(problems.items())[:10])
-        ) from None
+            problems.setdefault(*_problem(found, known))
+        lines = [f"{(origins or {}).get(key, f'{name}: {key}')}: {problem}" for key, problem in problems.items()]
+        raise InputError("\n".join(lines[:10])) from None

@@ -53,6 +53,11 @@ def _find(name: str) -> Path | None:
     )
 
 
+def files_of(name: str) -> list[Path]:
+    """Those of a data set that are there."""
+    return [path for path in map(_find, DATASETS[name].files) if path]
+
+
 def _download(name: str, dataset: Dataset, base: str) -> None:
     """Mirrors differ in their bytes, so a file is checked by its rows and columns."""
     url = f"{base.rstrip('/')}/{name}"
@@ -86,7 +91,7 @@ def needs_stand_in(data: Data, *, download: bool = False) -> bool:
     for name in dataset.files if download and dataset.downloadable else ():
         if not _find(name):
             _download(name, dataset, data.download_url or dataset.home)
-    if any(map(_find, dataset.files)):
+    if files_of(data.dataset):
         return False
     if data.stand_in and data.dataset == "cod-rna":
         return True
@@ -105,7 +110,7 @@ def open_config_data(data: Data, *, dry_run: bool = False) -> Source:
     dataset = DATASETS[data.dataset]
     if needs_stand_in(data):
         return open_source(_stand_in(dataset), options)
-    paths = [path for path in map(_find, dataset.files) if path]
+    paths = files_of(data.dataset)
     if dataset.drop:
         options = dataclasses.replace(options, drop=[*dataset.drop, *options.drop], header=False)
     source, names = open_source(paths, options), ", ".join(path.name for path in paths)

@@ -3,9 +3,9 @@
 import contextlib
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -13,6 +13,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from mskm_dask._api import Observer, Source, Stage, cache_is_cold, describe, redacted, say_compiling
+from pipelines import hints
 
 _console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -22,7 +23,12 @@ def say(message: object, style: str | None = None) -> None:
 
 
 def warn(message: object) -> None:
-    say(f"Warning: {message}", "yellow")
+    say(f"Warning: {hints.rewrite(str(message))}", "yellow")
+
+
+def error(message: object) -> None:
+    text = redacted(hints.rewrite(str(message)))
+    print("Error:", "".join(c if c.isprintable() or c == "\n" else "?" for c in text), file=sys.stderr)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -36,7 +42,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def describe_source(source: Source) -> None:
     names = source.feature_names or ()
-    listed = f": {', '.join(names[:12])}{', …' * (len(names) > 12)}" if names else ""
+    listed = f": {', '.join(names[:12])}{', ...' * (len(names) > 12)}" if names else ""
     say(f"Data: {source.name} has {source.n_rows:,} rows and {source.n_features:,} features{listed}")
     if source.left_out:
         say(f"Left out: {describe(source.left_out)}")
@@ -44,50 +50,24 @@ def describe_source(source: Source) -> None:
         warn(warning)
 
 
-def describe_run(summary: dict[str, Any]) -> None:
-    stages = summary["stages"]
-    rows = [
-        (
-            s["name"],
-            "" if s["cost"] is None else f"{'~' * s['on_sample']}{s['cost']:,.8g}",
-            f"{s['seconds']:.2f}",
-            s["passes"],
-        )
-        for s in stages
-    ]
-    total = (
-        "total",
-        f"{summary['cost']:,.8g}",
-        f"{sum(s['seconds'] for s in stages):.2f}",
-        sum(s["passes"] for s in stages),
-    )
-    table(("stage", "cost", "seconds", "passes"), [*rows, total])
-    if any(s["on_sample"] for s in stages):
-        say("~ is an estimate from the sample.")
-    if summary["n_omitted"]:
-        say(f"{summary['n_omitted']:,} rows with missing values were omitted, and are labelled -1.")
-    if sweep := summary.get("sweep"):
-        scores = ["" if row["silhouette"] is None else f"{row['silhouette']:.3f}" for row in sweep["table"]]
-        table(
-            ("k", "cost", "silhouette"),
-            [(r["k"], f"{r['cost']:,.8g}", s) for r, s in zip(sweep["table"], scores, strict=True)],
-        )
-        say(f"Suggested k: {sweep['suggested_k']}. {sweep['reason']}")
-
-
 class Display(Observer):
     """A live line on a terminal; in a log, a line for each stage."""
 
-    def __init__(self) -> None:
-        columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
+    def __init__(self, *, sweep: bool) -> None:
+        spinner = SpinnerColumn("dots" if _console.encoding.startswith("utf") else "line")
+        columns = (spinner, TextColumn("{task.description}", markup=False), TimeElapsedColumn())
         self.progress = Progress(*columns, console=_console, transient=True, disable=not _console.is_terminal)
-        self._task, self._name, self._steps = self.progress.add_task("starting"), "", 0
+        self._task = self.progress.add_task("starting")
+        self._sweep = sweep
+        self._name = ""
+        self._steps = 0
 
-    def stage_began(self, name: str) -> None:
-        self._name, self._steps = name, 0
-        self.progress.reset(self._task, description=name)
+    def stage_began(self, name: str, k: int | None = None) -> None:
+        self._name = f"{name}, k={k}" if self._sweep and k is not None else name
+        self._steps = 0
+        self.progress.reset(self._task, description=self._name)
         if self.progress.disable:
-            say(f"[{name}]")
+            say(f"[{self._name}]")
 
     def stepped(self, cost: float) -> None:
         self._steps += 1
@@ -100,13 +80,15 @@ class Display(Observer):
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        say(hints.rewrite(record.getMessage()))
 
 
 @contextlib.contextmanager
-def reporting(*, computes: bool = True) -> Iterator[Display]:
-    """Show progress, and the library's log lines and warnings as plain sentences."""
-    log, handler, display = logging.getLogger("mskm_dask"), _Messages(), Display()
+def reporting(*, computes: bool = True, sweep: bool = False) -> Iterator[Display]:
+    """Show progress, and the library's log lines and warnings as plain sentences. A `sweep` has several k."""
+    log = logging.getLogger("mskm_dask")
+    handler = _Messages()
+    display = Display(sweep=sweep)
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     if computes and cache_is_cold():  # workers may do the compiling, unseen from here

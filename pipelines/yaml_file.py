@@ -1,5 +1,7 @@
 """Reading YAML as people save it, within limits."""
 
+import contextlib
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,8 @@ import yaml
 from mskm_dask._api import InputError, marked_encoding
 
 MAX_BYTES, MAX_DEPTH, MAX_ALIASES, MAX_VALUES = 256 * 1024, 16, 50, 100_000
+_WINDOWS_PATH = re.compile(r"""(?<![^\s\[,])"((?:[A-Za-z]:|\.\.?|~)\\(?!\\)[^"\n]*)\"""")
+BACKSLASH_ADVICE = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
 
 
 class _Loader(yaml.SafeLoader):
@@ -63,7 +67,24 @@ def _check_nodes(root: yaml.Node, name: str) -> None:
             raise InputError(f"{name}: its aliases expand past the limit of {MAX_VALUES:,} values.")
 
 
+def _single_quoted(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def _advice(problem: str, context: str) -> str:
+    """For the mistakes that are often made."""
+    if "'\\t'" in problem:
+        return " Indent with spaces, not tabs."
+    if "escape" in problem:
+        return f" {BACKSLASH_ADVICE}"
+    if "alias" in problem + context:
+        return " Put a glob that starts with * in quotes."
+    return ""
+
+
 def parse(text: str, name: str) -> Any:
+    r"""A path such as "C:\new" is taken as it stands, where YAML would read a line break in it."""
+    text = _WINDOWS_PATH.sub(lambda path: _single_quoted(path[1]), text)
     try:
         _check_events(text, name)
         if root := yaml.compose(text, _Loader):
@@ -71,12 +92,32 @@ def parse(text: str, name: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        tabs = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
-        raise InputError(f"{name}{place}: not valid YAML: {error.problem}.{tabs}") from None
+        advice = _advice(str(error.problem), str(error.context))
+        raise InputError(f"{name}{place}: not valid YAML: {error.problem}.{advice}") from None
     except InputError:
         raise
     except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
         raise InputError(f"{name}: not valid YAML: {error}") from None
+
+
+def parse_argument(text: str, name: str) -> Any:
+    """The value of a --set. It is YAML, but for what would be taken for syntax by mistake."""
+    is_delimiter = len(text) == 1 and not text.isdigit()
+    is_glob = text.startswith("*")
+    has_no_comment = " #" in text and not text.startswith(("[", "{", "'", '"'))
+    return text if is_delimiter or is_glob or has_no_comment else parse(text, name)
+
+
+def inline(value: Any) -> str:
+    """A value as YAML on one line, with quotes only where they are needed."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(inline, value))}]"
+    if not (isinstance(value, str) and value.isprintable()):
+        return json.dumps(value)
+    with contextlib.suppress(InputError):
+        if parse(f"[{value}]", "") == [value]:
+            return value
+    return _single_quoted(value)
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -91,5 +132,5 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}, line {line} is not UTF-8. Save the config with that encoding.") from None
     values = parse(text.replace("\u00a0", " "), str(path))  # no-break spaces come with text copied from pages
     if not isinstance(values, dict):
-        raise InputError(f"{path} must hold keys and values, such as `n_clusters: 25`.")
+        raise InputError(f"{path} must hold keys and values, such as: n_clusters: 25")
     return values

@@ -8,7 +8,7 @@ import pytest
 
 import mskm_dask
 from pipelines import yaml_file
-from pipelines.cli import COMMANDS, make_parser
+from pipelines.arguments import COMMANDS, make_parser
 from pipelines.config import Config, keys
 from pipelines.paper.trials import ExperimentConfig
 from tests.conftest import ROOT

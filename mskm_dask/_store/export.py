@@ -1,8 +1,11 @@
-"""Labels and centres as CSV or Parquet."""
+"""Labels and centres as CSV, TSV or Parquet."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+import bz2
+import contextlib
+import gzip
+import lzma
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, Any
 
 import dask.array as da
 import numpy as np
@@ -19,7 +22,14 @@ from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.names import default_names, distinct
 from mskm_dask._types.source import RowNames
 
-SUFFIXES = (".csv", ".parquet")
+_DELIMITERS = {"csv": ",", "tsv": "\t"}
+_COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
+    "gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),  # the same bytes each time
+    "bz2": lambda file: bz2.BZ2File(file, "wb"),
+    "xz": lambda file: lzma.LZMAFile(file, "wb", preset=1),  # noqa: SIM115
+    "zst": lambda file: pa.CompressedOutputStream(file, "zstd"),
+}
+FORMATS = ("parquet", *_DELIMITERS, *(f"{text}.{packing}" for text in _DELIMITERS for packing in _COMPRESSORS))
 _ROWS_AT_ONCE = _MOST_COLUMNS = 2**20
 
 
@@ -35,20 +45,44 @@ def _for_spreadsheets(table: Any) -> Any:
     return pa.table(columns, names=_inert(pa.array(table.column_names)).to_pylist())
 
 
-def write_tables(file: Place, tables: Iterable[Any]) -> None:
-    """Write tables of one schema to a file, in the format that its name asks for."""
-    if file.suffix not in SUFFIXES:
-        raise InputError(f"{file}: the name must end in .csv or .parquet.")
-    as_csv, writer = file.suffix == ".csv", None
-    new_writer = pyarrow.csv.CSVWriter if as_csv else partial(pyarrow.parquet.ParquetWriter, write_page_checksum=True)
-    with outputs.new_file(file) as path:
-        try:
-            for table in map(_for_spreadsheets, tables) if as_csv else tables:
-                writer = writer or new_writer(str(path), table.schema)
-                writer.write_table(table)
-        finally:
-            if writer:
-                writer.close()
+def format_of(name: str) -> str | None:
+    """The one of FORMATS that a file's name ends in."""
+    return next((ending for ending in FORMATS if name.lower().endswith(f".{ending}")), None)
+
+
+def _write_parquet(file: IO[bytes], first: Any, others: Iterator[Any]) -> None:
+    with pyarrow.parquet.ParquetWriter(file, first.schema, write_page_checksum=True) as writer:
+        writer.write_table(first)
+        for table in others:
+            writer.write_table(table)
+
+
+def _write_text(file: IO[bytes], first: Any, others: Iterator[Any], delimiter: str) -> None:
+    first = _for_spreadsheets(first)
+    with pyarrow.csv.CSVWriter(
+        file, first.schema, write_options=pyarrow.csv.WriteOptions(delimiter=delimiter)
+    ) as writer:
+        writer.write_table(first)
+        for table in others:
+            writer.write_table(_for_spreadsheets(table))
+
+
+def write_tables(file: Place, tables: Iterable[Any], table_format: str | None = None) -> None:
+    """Write one or more tables of one schema to a file: by default, in the format that its name asks for."""
+    table_format = table_format or format_of(file.name)
+    if table_format is None:
+        raise InputError(f"{file}: the name must end in one of {', '.join(FORMATS)}.")
+    kind, _, packing = table_format.partition(".")
+    remaining = iter(tables)
+    # We open the file, and so close it before it is renamed, as Windows demands. Arrow's CSV writer would not.
+    with outputs.new_file(file) as path, contextlib.ExitStack() as stack:
+        stream: IO[bytes] = stack.enter_context(path.open("wb"))
+        if packing:
+            stream = stack.enter_context(_COMPRESSORS[packing](stream))
+        if kind == "parquet":
+            _write_parquet(stream, next(remaining), remaining)
+        else:
+            _write_text(stream, next(remaining), remaining, _DELIMITERS[kind])
 
 
 def _column(values: Any) -> Any:

@@ -67,9 +67,7 @@ def check_replaceable(folder: Place, *, overwrite: bool) -> None:
     check_format_version(summary.get("format_version"), FORMAT_VERSION, folder)
     listed = summary.get("files", ())
     if not overwrite:
-        raise InputError(
-            f"{folder} holds another finished run. Choose another output, or use --overwrite (overwrite=True)."
-        )
+        raise InputError(f"{folder} holds another finished run. Choose another output, or use `overwrite=True`.")
     if added := [name for name in entries if name not in (*listed, REPORT, ".DS_Store")]:
         raise InputError(
             f"{folder} also holds {added[:5]}, which mskm-dask did not write and will not delete. Move them first."
@@ -174,6 +172,12 @@ def open_result(store: PlaceStore) -> xr.Dataset:
             raise
         raise InputError(f"{store} is damaged: {error}") from error
     return result
+
+
+def read_sizes(folder: Place) -> Array:
+    """The rows of each cluster, without the centres, which may take gigabytes."""
+    store = PlaceStore(folder / RESULT / "cluster_sizes", read_only=True)
+    return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[:])
 
 
 def read_run(folder: Place) -> Run:

@@ -14,10 +14,9 @@ from mskm_dask._api import (
     checksums,
     distinct,
     enough_rows,
-    is_url,
     scan,
 )
-from pipelines import compute, datasets, terminal
+from pipelines import compute, datasets, paths, terminal
 from pipelines.config import validate
 from pipelines.paper.results import write_results
 from pipelines.paper.trials import ExperimentConfig, Trial, measure, trials
@@ -68,8 +67,6 @@ def _trial(folder: Path, config: ExperimentConfig, points: SourcePoints, checksu
 
 
 def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool) -> None:
-    if is_url(config.output):
-        raise InputError(f"output: the folder of an experiment must be on a disk, not at {config.output}.")
     planned = list(dict.fromkeys(trials(config)))
     if not planned:
         raise InputError("swap_sizes: none is below n_clusters, so there is nothing to run.")
@@ -77,12 +74,12 @@ def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool)
         if trial.p:
             trial.search(1).refuse_if_too_large(trial.k)
     stand_in = any([datasets.needs_stand_in(data, download=download) for data in config.datasets])  # noqa: C419
-    folder = Path(config.output + "-stand-in" * stand_in).resolve()
+    folder = Path(paths.for_stand_in(config.output) if stand_in else config.output).expanduser().resolve()
     records: list[dict[str, Any]] = []
     names: list[str] = []
     with atomic.exclusive(folder), terminal.reporting() as display, compute.scheduler(config.compute):
         attrs = {"format_version": _FORMAT_VERSION, "settings": json.dumps(_claim(folder, config, overwrite))}
-        if done := len(list((folder / "trials").glob("*.json"))):
+        if done := len(list((folder / "trials").glob("[!.]*.json"))):
             terminal.say(f"Resuming: {done} trials are stored in {folder}.")
         for data in config.datasets:
             source = datasets.open_config_data(data)

@@ -23,7 +23,7 @@ from mskm_dask._api import (
     subkey,
     weight_rate,
 )
-from pipelines.config import Compute, Count, Data, K, Scaling, Section, Whole, listed
+from pipelines.config import Compute, Count, Data, K, PathText, Scaling, Section, Whole, listed
 
 _SEEDING = "k-means++"
 Named = Annotated[Data, BeforeValidator(lambda value: {"dataset": value} if isinstance(value, str) else value)]
@@ -43,7 +43,7 @@ class ExperimentConfig(Section):
     n_seeds: Annotated[Count, Field(le=1000)] = 5
     seed: Whole = 0
     compute: Compute = Compute()
-    output: Annotated[str, Field(min_length=1)]
+    output: PathText
 
     @property
     def axis(self) -> str:

@@ -1,0 +1,86 @@
+"""`mskm predict`: labels for new rows, from the centres of a run."""
+
+import contextlib
+import dataclasses
+import itertools
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from mskm_dask._api import (
+    ByRow,
+    Model,
+    Place,
+    RowNames,
+    export,
+    label_store,
+    lazily_placed,
+    outputs,
+    points_for,
+    run_folder,
+)
+from pipelines import compute, given, overlap, targets, terminal
+
+_LABELS_KEY = "mskm_labels_version"
+_LABELS_VERSION = 1
+
+
+def _carried_over(model: Model, summary: dict[str, Any]) -> dict[str, Any]:
+    """What the columns mean carries over from the run; how the new files are laid out is found anew."""
+    before = (summary["config"] or {}).get("data", {})
+    kept = ["id_column", "missing", "variable"]
+    if not model.feature_names:
+        kept += ["columns", "drop", "weight_column"]
+    data = {key: before[key] for key in kept if key in before}
+    data |= {key: model.parameters[key] for key in ("nan_policy", "feature_dim")}
+    if model.feature_names and isinstance(data.get("id_column"), int):
+        data["id_column"] = summary.get("id_name")
+    return data
+
+
+@contextlib.contextmanager
+def _labelled(model: Model, config: given.Reading) -> Iterator[tuple[ByRow, RowNames]]:
+    """Lazy labels and distances, with a scheduler in place to compute them."""
+    with terminal.reporting(), compute.scheduler(config.compute):
+        options = dataclasses.replace(config.data.read_options(), fitted_dim=model.feature_dim)
+        points = points_for(model, config.data.source, options, omit=config.data.nan_policy == "omit")
+        terminal.describe_source(points.source)
+        if config.data.id_column is not None and points.source.ids is None:
+            terminal.warn(f"There is no id column {config.data.id_column!r}, so rows are numbered instead.")
+        (by_row,) = lazily_placed(points, [model.centers], at_once=True)
+        yield by_row, points.source.row_names
+
+
+def _write_store(output: Place, model: Model, config: given.Reading, arguments: Namespace) -> None:
+    with outputs.exclusive(output):
+        targets.check_replaceable(output, arguments.overwrite, _LABELS_KEY)
+        with _labelled(model, config) as (by_row, names), outputs.new_folder(output) as store:
+            if not arguments.distances:
+                by_row = by_row._replace(distances=None)
+            label_store.write_labels([store], [by_row], [len(model.centers)], names, [None])
+            label_store.finish_store(store, xr.Dataset(attrs={_LABELS_KEY: _LABELS_VERSION}))
+    terminal.say(f"Wrote {output}")
+
+
+def run(arguments: Namespace) -> None:
+    table_format = None if targets.names_a_store(arguments.output) else targets.table_format(arguments.output, "-o")
+    source = {"source": given.source_of(arguments.input)}
+    asked = given.settings(given.Reading, {"data": dict(source)}, arguments)
+    folder = Place.of(arguments.run, targets.storage_options(arguments.run, arguments, asked.data))
+    stored = run_folder.read_run(folder)
+    carried = _carried_over(stored.model, stored.summary)
+    for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
+        carried.pop(key, None)
+    config = given.settings(given.Reading, {"data": carried | source}, arguments)
+
+    output = targets.place(arguments.output, arguments, config.data)
+    overlap.refuse_inputs(output, itertools.chain(overlap.of_run(folder, stored.summary), overlap.of_data(config.data)))
+    if table_format is None:
+        _write_store(output, stored.model, config, arguments)
+        return
+    targets.check_replaceable(output, arguments.overwrite)
+    with _labelled(stored.model, config) as (by_row, names):
+        tables = export.label_tables(by_row, names, distances=arguments.distances)
+        targets.write_table(output, table_format, tables, arguments.overwrite)
