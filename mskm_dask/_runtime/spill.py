@@ -39,6 +39,10 @@ class _File:
         self.size = start + values.nbytes
         return start
 
+    def mapped(self, start: int, size: int) -> mmap.mmap:
+        with _LOCK:  # on Windows, mapping a file rewinds it, which must not happen in the middle of an `append`
+            return mmap.mmap(self.stream.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+
 
 _FILES: weakref.WeakValueDictionary[tuple[str, int], _File] = weakref.WeakValueDictionary()
 _LOCK = threading.Lock()
@@ -66,7 +70,5 @@ class Spilled:
     def load(self) -> Chunk:
         """Mapped anew each time, so that its pages do not pile up in this process."""
         size = self._shape[0] * self._shape[1] * self._dtype.itemsize
-        pages = (
-            mmap.mmap(self._file.stream.fileno(), size, access=mmap.ACCESS_READ, offset=self._start) if size else b""
-        )
+        pages = self._file.mapped(self._start, size) if size else b""
         return Chunk(np.frombuffer(pages, self._dtype).reshape(self._shape), *self._rest)

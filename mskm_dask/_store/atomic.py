@@ -1,20 +1,15 @@
 """Files and folders on a disk that appear whole or not at all."""
 
 import contextlib
-import ctypes
-import errno
 import os
-import shutil
-import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from mskm_dask._errors import InputError
-from mskm_dask._store import claims
+from mskm_dask._store import claims, disk
+from mskm_dask._store.names import is_system_file
 from mskm_dask._store.place import Place
-
-_CURRENT_FOLDER, _EXCHANGE = -100, 2  # of Linux's renameat2
 
 
 def sibling(path: Path, suffix: str) -> Path:
@@ -30,14 +25,14 @@ def _partial(path: Path) -> Path:
 def _clear_leftovers(path: Path) -> None:
     old = sibling(path, "old")
     if old.exists() and not path.exists():  # a writer died between the two renames of `new_folder`
-        old.rename(path)
-    shutil.rmtree(old, ignore_errors=True)
-    prefix, lock = sibling(path, "partial").name, sibling(path, "lock").name  # release 0.2.0 left its lock behind
+        disk.rename(old, path, path)
+    prefix = sibling(path, "partial").name
+    lock = sibling(path, "lock").name  # release 0.2.0 left it behind
     for name in os.listdir(path.parent):
-        if name in (prefix, lock) or name.rpartition("-")[0] == prefix:
+        if name in (old.name, prefix, lock) or name.rpartition("-")[0] == prefix:
             with contextlib.suppress(OSError):
                 gone = (path.parent / name).rename(_partial(path))  # in one step, in case its writer lives
-                shutil.rmtree(gone) if gone.is_dir() else gone.unlink()
+                disk.discard(gone)
 
 
 @contextlib.contextmanager
@@ -60,18 +55,14 @@ def _built_aside(path: Path) -> Iterator[Path]:
         (partial / "mark").touch()
         yield partial / "new"
     finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        disk.discard(partial)
 
 
 def _make_ready(new: Path, path: Path) -> None:
     """A full disk may show only at the flush, and a power cut must not leave a published file empty."""
-    for name in filter(Path.is_file, [new, *new.rglob("*")]):
-        with name.open("rb+") as file:
-            try:
-                os.fsync(file.fileno())
-            except OSError as error:
-                if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # some mounts have no fsync
-                    raise
+    files = [file for file in (new, *new.rglob("*")) if file.is_file() and not is_system_file(file.name)]
+    for file in files:
+        disk.flush(file, whole_drive=file is files[-1])
     claims.confirm(Place.of(path))
     if not new.with_name("mark").exists():
         raise InputError(f"The unfinished files of {path} were removed while this run wrote them, so it stops.")
@@ -83,7 +74,7 @@ def new_file(path: Path) -> Iterator[Path]:
     with _built_aside(path) as new:
         yield new
         _make_ready(new, path)
-        new.replace(path)
+        disk.rename(new, path, path)
 
 
 @contextlib.contextmanager
@@ -93,18 +84,11 @@ def new_folder(path: Path) -> Iterator[Path]:
         new.mkdir()
         yield new
         _make_ready(new, path)
-        if not (path.exists() and _exchange(new, path)):
-            try:
-                if path.exists():
-                    path.rename(sibling(path, "old"))
-                new.rename(path)
-            finally:
-                _clear_leftovers(path)
-
-
-def _exchange(a: Path, b: Path) -> bool:
-    """Swap two folders in one step, where the system can."""
-    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    return rename is not None and not rename(
-        _CURRENT_FOLDER, os.fsencode(a), _CURRENT_FOLDER, os.fsencode(b), _EXCHANGE
-    )
+        if path.exists() and disk.exchange(new, path):
+            return
+        try:
+            if path.exists():
+                disk.rename(path, sibling(path, "old"), path)
+            disk.rename(new, path, path)
+        finally:
+            _clear_leftovers(path)

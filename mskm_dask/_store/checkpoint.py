@@ -54,13 +54,17 @@ class Checkpoint:
         return state, arrays
 
     def save(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        """A place that cannot be written is an error at once. A request that fails later costs only that save."""
+        """A place that cannot be written is an error at once.
+
+        Later on, a request that fails costs only that save, and so does a file that Windows finds open elsewhere.
+        """
         described = json.dumps({"format_version": FORMAT_VERSION, "arrays": list(arrays), **state})
         np.savez(content := io.BytesIO(), state=described, **arrays)
         try:
             outputs.write_whole(self.file, content.getvalue())
         except OSError as error:
-            if self.file.local or not self._saved:
+            may_pass = not self.file.local or isinstance(error, PermissionError)
+            if not (self._saved and may_pass):
                 raise
             warnings.warn(f"The fit goes on, with its earlier checkpoint: {error}", stacklevel=2)
         self._saved = True

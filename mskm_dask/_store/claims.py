@@ -14,14 +14,18 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import psutil
 
 from mskm_dask._errors import InputError
+from mskm_dask._store.disk import patiently
 from mskm_dask._store.place import Place, insistently
 
-_RENEW_SECONDS, _PATIENCE_SECONDS = 2.0, 10.0
+T = TypeVar("T")
+_RENEW_SECONDS = 2.0
+_PATIENCE_SECONDS = 10.0
 _CLOCK_ERROR_SECONDS = 600  # a claim that is older than this by our clock need not be watched
 _NAME = re.compile(r"(?P<machine>\w+)-(?P<pid>\d+)-(?P<born>\d+)-\w+")
 
@@ -51,14 +55,20 @@ def _renew(file: Place) -> None:
     file.write(repr(time.time()).encode())
 
 
+def _patiently(action: Callable[[Place], T], place: Place) -> T:
+    """Windows denies access to a claim that another writer is reading or removing."""
+    return patiently(lambda: action(place)) if place.local else action(place)
+
+
 def _is_renewed(file: Place) -> bool:
-    first, deadline = file.read_if_there(), time.monotonic() + _PATIENCE_SECONDS
+    first = _patiently(Place.read_if_there, file)
+    deadline = time.monotonic() + _PATIENCE_SECONDS
     with contextlib.suppress(ValueError):
         if first is None or time.time() - float(first) > _CLOCK_ERROR_SECONDS:
             return False
     while time.monotonic() < deadline:
         time.sleep(_RENEW_SECONDS / 4)
-        if (now := file.read_if_there()) != first:
+        if (now := _patiently(Place.read_if_there, file)) != first:
             return now is not None
     return False
 
@@ -71,19 +81,21 @@ def _is_live(file: Place) -> bool:
             return file.name in _mine
         with contextlib.suppress(psutil.AccessDenied):
             born = _born(int(owner["pid"]))
-            if born is None or abs(born - int(owner["born"])) > 1:
+            if born is None:
                 return False
-            if file.local:  # elsewhere, a live process may have failed to take its claim back
+            # Another birth need not be another process: Windows and macOS shift the time of boot with the clock.
+            # And at a URL, a live process may have failed to take its claim back.
+            if file.local and abs(born - int(owner["born"])) <= 1:
                 return True
     return _is_renewed(file)
 
 
 def _is_taken(folder: Place, own: str) -> bool:
-    for name in folder.entries():
+    for name in _patiently(Place.entries, folder):
         if name != own:
             if _is_live(folder / name):
                 return True
-            (folder / name).remove()
+            _patiently(Place.remove, folder / name)
     return False
 
 
@@ -94,13 +106,14 @@ def _acquire(folder: Place, file: Place) -> bool:
             return False
         try:
             _renew(file)
-        except (FileNotFoundError, FileExistsError):  # a writer that was leaving took the empty folder away
+        except (FileNotFoundError, FileExistsError, PermissionError):  # a writer that leaves takes the folder away
             if attempt == 4:
                 raise
+            time.sleep(0.01 * attempt)
             continue
-        if folder.entries() == [file.name]:
+        if _patiently(Place.entries, folder) == [file.name]:
             return True
-        file.remove()
+        _patiently(Place.remove, file)
         time.sleep(random.SystemRandom().uniform(0.01, 0.1 * 2**attempt))
     return False
 
@@ -142,5 +155,5 @@ def claim(output: Place, folder: Place, *, wait: bool) -> Iterator[None]:
 
 def confirm(output: Place) -> None:
     """Call before a step that others would see. A writer that stood still for long may have been given up on."""
-    if (file := _held.get((threading.get_ident(), output))) and file.read_if_there() is None:
+    if (file := _held.get((threading.get_ident(), output))) and _patiently(Place.read_if_there, file) is None:
         raise InputError(f"Another run took over {output} while this one stood still, so this one stops.")

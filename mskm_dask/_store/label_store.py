@@ -16,6 +16,7 @@ from zarr.storage import MemoryStore
 
 from mskm_dask._store.coords import storable
 from mskm_dask._store.ids import id_values
+from mskm_dask._store.names import portable_name
 from mskm_dask._store.place import Place, at_once
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._store.zarr_store import PlaceStore
@@ -26,6 +27,11 @@ from mskm_dask._types.source import Grid, RowNames
 _CHUNK_LABELS = 2**20
 BY_ROW = ("labels", "distances", "ids")
 _RESERVED = (*BY_ROW, "cluster", "feature", "centers", "centers_scaled", "exemplars", "exemplar_ids", "exemplar_rank")
+_OF_THE_MODEL = (
+    *("cluster_sizes", "cluster_weights", "cluster_costs", "stream_weights", "scaling_offset", "scaling_factor"),
+    *("cost_history", "history_stage", "history_step"),
+)
+_GIVEN_NAME = "mskm_given_name"  # the attribute of a coordinate that is stored under another
 _CODECS = (ZstdCodec(), Crc32cCodec())
 _METADATA = "zarr.json"
 
@@ -63,7 +69,25 @@ def _coordinates(grid: Grid | None) -> tuple[xr.Dataset, list[str]]:
     coords = coords.rename(
         {old: new for old, new in renamed.items() if old != new and (old in coords or old in coords.dims)}
     )
-    return coords, [renamed[dim] for dim in grid.dims]
+    dims = [renamed[dim] for dim in grid.dims]
+    folders = _folder_names([str(name) for name in coords.coords], dims)
+    coords = coords.rename(folders)
+    for given, folder in folders.items():
+        coords[folder].attrs[_GIVEN_NAME] = given
+    return coords, [folders.get(dim, dim) for dim in dims]
+
+
+def _folder_names(coordinates: list[str], dims: list[str]) -> dict[str, str]:
+    """Other names for the coordinates whose own cannot be that of a folder in the store, on one system or another."""
+    taken = [*_RESERVED, *_OF_THE_MODEL, _METADATA, *(dim for dim in dims if dim not in coordinates)]
+    folders = {}
+    for position, name in enumerate(coordinates):
+        folder = portable_name(name, taken, prefix="data_")
+        if folder != name:
+            folder = portable_name(name, [*taken, *coordinates[position + 1 :]], prefix="data_")
+            folders[name] = folder
+        taken.append(folder)
+    return folders
 
 
 def _array(store: PlaceStore, name: str) -> Any:
@@ -165,9 +189,19 @@ def thumbnail(store: Place, side: int = 600) -> Array | None:
     return np.asarray(labels[(*[0] * (labels.ndim - 2), every, every)])
 
 
+def _grid_of(labels: xr.DataArray) -> Grid:
+    """With the coordinates under the names that they were given."""
+    coords = labels.coords.to_dataset().compute().copy()
+    renamed = [name for name in coords.coords if _GIVEN_NAME in coords[name].attrs]
+    given = {name: coords[name].attrs.pop(_GIVEN_NAME) for name in renamed}
+    dims = tuple(str(given.get(dim, dim)) for dim in labels.dims)
+    return Grid(dims, labels.shape, coords.rename(given).coords)
+
+
 def read_labels(store: PlaceStore, result: xr.Dataset) -> tuple[ByRow, RowNames]:
     """Flat and lazy, with the names of their rows."""
-    labels = result["labels"]
+    spaced = [name for name in result.data_vars if len(str(name).split()) > 1]  # xarray takes those for two names
+    labels = result.set_coords(spaced)["labels"]
     flat = {
         name: as_dask(CheckedZarr(_array(store, name), complete=True)).reshape(-1)
         for name in BY_ROW
@@ -175,6 +209,6 @@ def read_labels(store: PlaceStore, result: xr.Dataset) -> tuple[ByRow, RowNames]
     }
     grid = None
     if labels.dims != ("row",) or labels.coords:
-        grid = Grid(tuple(map(str, labels.dims)), labels.shape, labels.coords.to_dataset().compute().coords)
+        grid = _grid_of(labels)
     names = RowNames(grid, flat.get("ids"), result["ids"].attrs["column"] if "ids" in flat else None)
     return ByRow(flat["labels"], flat.get("distances")), names

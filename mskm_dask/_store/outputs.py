@@ -6,13 +6,16 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from mskm_dask._store import atomic, staging
+from mskm_dask._store import atomic, disk, staging
 from mskm_dask._store.place import Place, at_once
 
 
 def exclusive(folder: Place) -> AbstractContextManager[None]:
     """Be the only writer of a folder, and clear up after those that died."""
-    return atomic.exclusive(folder.local) if folder.local else staging.exclusive(folder)
+    if not folder.local:
+        return staging.exclusive(folder)
+    disk.check_output(folder.local)
+    return atomic.exclusive(folder.local)
 
 
 def workspace(folder: Place, name: str) -> Place:

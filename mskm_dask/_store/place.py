@@ -17,6 +17,8 @@ from typing import IO, Any, TypeVar
 import fsspec
 
 from mskm_dask._errors import InputError
+from mskm_dask._store import disk
+from mskm_dask._store.names import is_system_file
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -235,6 +237,7 @@ class Place:
                 name.removeprefix(root): info["size"]
                 for name, info in found
                 if name.startswith(root) and info["type"] != "directory" and not name.endswith("/")
+                if not is_system_file(name)
             }
         return {}
 
@@ -242,16 +245,16 @@ class Place:
         return list(self.sizes())
 
     def entries(self) -> list[str]:
-        """The names of the files and folders in a folder."""
+        """The names of the files and folders in a folder. No listing has those that Finder and Explorer leave."""
         if folder := self.local:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-                return sorted(os.listdir(folder))
+                return sorted(name for name in os.listdir(folder) if not is_system_file(name))
             return []
         return sorted({name.partition("/")[0] for name in self.files()})
 
     def remove_folder(self) -> None:
         if folder := self.local:
-            shutil.rmtree(folder, ignore_errors=True)
+            disk.discard(folder)
             return
         insistently(lambda: at_once(Place.remove, [self / name for name in self.files()]))
         self.prune()

@@ -1,6 +1,5 @@
 """The zarr store that tables are converted to. docs/formats.md describes it."""
 
-import shutil
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -11,6 +10,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mskm_dask._errors import InputError, check_format_version
+from mskm_dask._store import disk
 from mskm_dask._store.csr import PARTS, StoredCsr
 from mskm_dask._store.ids import TEXT_IDS, id_values
 from mskm_dask._store.sliceable import CheckedZarr
@@ -57,12 +57,12 @@ class _Appender:
     def _widen(self, dtype: np.dtype[Any]) -> None:
         """Write it all again, since integers have given way to values that they cannot hold."""
         self.flush()
-        narrow = self.folder.rename(self.folder.with_suffix(".narrow"))
+        narrow = disk.patiently(lambda: self.folder.rename(self.folder.with_suffix(".narrow")))
         self._start(np.empty(self.buffer.shape, dtype))
         written = zarr.open_array(narrow, mode="r")
         for at in range(0, written.shape[0], len(self.buffer)):
             self.add(np.asarray(written[at : at + len(self.buffer)]).astype(dtype))
-        shutil.rmtree(narrow)
+        disk.discard(narrow)
 
     def add(self, values: Array) -> None:
         if values.dtype != self.buffer.dtype:

@@ -68,7 +68,7 @@ def check_replaceable(folder: Place, *, overwrite: bool) -> None:
     listed = summary.get("files", ())
     if not overwrite:
         raise InputError(f"{folder} holds another finished run. Choose another output, or use `overwrite=True`.")
-    if added := [name for name in entries if name not in (*listed, REPORT, ".DS_Store")]:
+    if added := [name for name in entries if name not in (*listed, REPORT)]:
         raise InputError(
             f"{folder} also holds {added[:5]}, which mskm-dask did not write and will not delete. Move them first."
         )
