@@ -4,6 +4,7 @@ import dataclasses
 import mmap
 import os
 import pickle
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._runtime.scheduler import Scheduler
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import is_dask
+from mskm_dask._types.dask_private import input_arrays
 from mskm_dask._types.source import Source
 
 _ANY_CHUNK_BYTES = 32 * 2**20  # no larger than a block, and so never refused
@@ -24,13 +26,16 @@ _PROBES = 8
 
 
 @dataclass(frozen=True)
-class _ByPath:
+class _ByPath(ABC):
+    """An array in a file, which a worker opens for each read."""
+
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
+    @abstractmethod
     def _read(self, rows: slice) -> Array:
-        raise NotImplementedError
+        """Return some rows, in memory of their own."""
 
     def __getitem__(self, rows: slice) -> Array:
         try:
@@ -41,7 +46,7 @@ class _ByPath:
 
 @dataclass(frozen=True)
 class _Mapped(_ByPath):
-    """Mapped anew for each read, so that its pages do not pile up in the worker."""
+    """A memory map. It is mapped anew for each read, so that its pages do not pile up in the worker."""
 
     offset: int
     strides: tuple[int, ...]
@@ -53,6 +58,8 @@ class _Mapped(_ByPath):
 
 @dataclass(frozen=True)
 class _Hdf5(_ByPath):
+    """A dataset of an HDF5 file."""
+
     name: str
     chunks: tuple[int, ...] | None
 
@@ -64,9 +71,9 @@ class _Hdf5(_ByPath):
 
 
 def _by_path(rows: Any) -> _ByPath | None:
-    """Only for a file whose content is that of the array: not for a private copy, or one that is open for writing."""
+    """Return the array by its file, if that has the same content: it is no private copy, nor open for writing."""
     if type(rows).__module__.startswith("h5py") and rows.file.mode == "r":
-        return _Hdf5(os.path.abspath(rows.file.filename), rows.shape, rows.dtype, rows.name, rows.chunks)
+        return _Hdf5(os.path.abspath(rows.file.filename), rows.shape, rows.dtype, name=rows.name, chunks=rows.chunks)
     mapped = rows
     while isinstance(mapped, np.ndarray) and not isinstance(mapped.base, mmap.mmap):
         mapped = mapped.base
@@ -74,21 +81,23 @@ def _by_path(rows: Any) -> _ByPath | None:
         return None
     mapped.flush()
     offset = mapped.offset + rows.ctypes.data - mapped.ctypes.data
-    return _Mapped(os.path.abspath(mapped.filename), rows.shape, rows.dtype, offset, rows.strides)
+    return _Mapped(os.path.abspath(mapped.filename), rows.shape, rows.dtype, offset=offset, strides=rows.strides)
 
 
 def _probe(rows: Any) -> int | None:
-    """Tells the file from another at its path."""
-    n, found = rows.shape[0], xxhash.xxh3_64()
+    """Hash a few rows, to tell a file from another at its path. Return None if it cannot be read."""
+    hashed = xxhash.xxh3_64()
+    last_start = max(0, rows.shape[0] - _PROBES)
     try:
-        for at in np.linspace(0, max(0, n - _PROBES), _PROBES, dtype=int):
-            found.update(np.asarray(rows[at : at + _PROBES]).tobytes())
+        for start in np.linspace(0, last_start, _PROBES, dtype=int):
+            hashed.update(np.asarray(rows[start : start + _PROBES]).tobytes())
     except InputError:
         return None
-    return found.intdigest()
+    return hashed.intdigest()
 
 
 def _can_travel(rows: Any) -> bool:
+    """Tell whether an array can be sent to another process."""
     try:
         cloudpickle.dumps(rows)
     except (TypeError, pickle.PicklingError):
@@ -97,40 +106,46 @@ def _can_travel(rows: Any) -> bool:
 
 
 def readable_by_workers(source: Source, scheduler: Scheduler) -> tuple[Source, Scheduler]:
-    """Workers read a mapped or open file by its path, if they all see it. What cannot be sent stays on this process."""
-    client = scheduler.client
-    if client and (file := _by_path(source.rows)) and set(client.run(_probe, file).values()) == {_probe(source.rows)}:
-        return dataclasses.replace(source, rows=file, in_memory=False), scheduler
+    """Return a source and a scheduler whose tasks can read it.
+
+    Workers read a mapped or open file by its path, if they all see it. What cannot be sent stays in this process.
+    """
+    if scheduler.client:
+        file = _by_path(source.rows)
+        if file and set(scheduler.client.run(_probe, file).values()) == {_probe(source.rows)}:
+            return dataclasses.replace(source, rows=file, in_memory=False), scheduler
     if scheduler.in_process or source.lazy or source.in_memory or _can_travel(source.rows):
         return source, scheduler
     return source, Scheduler(local=True)
 
 
 def _stores(rows: Any) -> Iterator[Any]:
-    """The stored arrays behind Dask's, xarray's and our own wrappers."""
+    """Yield the stored arrays behind Dask's, xarray's and our own wrappers."""
     if is_dask(rows):
-        for name, layer in rows.dask.layers.items():
-            if str(name).startswith("original-"):
-                for value in layer.values():
-                    yield from _stores(getattr(value, "value", value))
+        for array in input_arrays(rows):
+            yield from _stores(array)
     elif type(rows).__module__.startswith("xarray.backends") and hasattr(rows, "get_array"):
         yield rows.get_array()
     elif hasattr(type(rows), "compressors") or hasattr(type(rows), "compression"):
         yield rows
-    elif (inner := getattr(rows, "array", None)) is not None:
-        yield from _stores(inner)
+    elif getattr(rows, "array", None) is not None:
+        yield from _stores(rows.array)
 
 
 def refuse_huge_chunks(source: Source, scheduler: Scheduler) -> None:
-    """A compressed chunk is decoded whole, however few of its rows are wanted."""
+    """Refuse compressed chunks beyond the budget: one is decoded whole, however few of its rows are wanted."""
     for store in _stores(source.rows):
-        if not (getattr(store, "compressors", None) or getattr(store, "compression", None)) or not store.chunks:
+        compressed = getattr(store, "compressors", None) or getattr(store, "compression", None)
+        if not compressed or not store.chunks:
             continue
         size = int(np.prod(store.chunks, dtype=object)) * store.dtype.itemsize
-        if size > _ANY_CHUNK_BYTES and size > (room := scheduler.budget(each=True)):
+        if size <= _ANY_CHUNK_BYTES:
+            continue
+        budget = scheduler.budget(each=True)
+        if size > budget:
             raise InputError(
                 f"{source.name} has compressed chunks of {store.chunks}. Each takes {format_bytes(size)} once decoded, "
-                f"and the memory budget of one process is {format_bytes(room)}. Raise the limit "
+                f"and the memory budget of one process is {format_bytes(budget)}. Raise the limit "
                 "(compute.memory_limit, mskm.memory_limit or that of the workers), or rechunk the data once where "
                 "there is room: dask.array.from_array(stored).rechunk({0: 'auto', 1: -1}).to_zarr('smaller.zarr')."
             )

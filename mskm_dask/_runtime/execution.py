@@ -98,7 +98,7 @@ def _reduce_in_graph(
         keys = [(f"{name}-combine-{token}", len(graph) + i) for i in range(len(bundles))]
         for key, bundle in zip(keys, bundles, strict=True):
             graph[key] = Task(key, _merge_groups, merge, *map(TaskRef, bundle))
-    return scheduler.run(_whole_graph(scheduler, layout, graph), keys, layout.task_bytes)  # type: ignore[no-any-return]
+    return scheduler.run(_whole_graph(scheduler, layout, graph), keys, layout.task_bytes)
 
 
 def map_chunks(scheduler: Scheduler, layout: Layout, name: str, on_chunk: OnChunk[Any]) -> list[Group]:

@@ -1,10 +1,10 @@
-"""Keeping the reads of a stream in step with the work on them.
+"""Keeping the reads of a sequential part, such as a row group of Parquet, in step with the work on them.
 
-Dask runs a chain of tasks to its end before those that hang off it, and so would hold a whole row group.
+Dask runs a chain of tasks to its end before those that hang off it, and so would hold the whole part.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from dask.task_spec import Task, TaskRef
@@ -16,35 +16,51 @@ _READS_OF_A_BLOCK = 2  # its rows and its weights
 
 
 def _is_read(task: Any) -> bool:
-    return isinstance(getattr(getattr(task, "func", None), "__self__", None), Window)
+    """Tell whether a task calls a method of a Window."""
+    function = getattr(task, "func", None)
+    return isinstance(getattr(function, "__self__", None), Window)
 
 
 def _done(*results: Any) -> None:
-    """Stands for results, so that they need not travel to the worker that reads."""
+    """Stand for results, so that they need not travel to the worker that reads."""
 
 
 def _after(gate: None, value: Any) -> Any:
+    """Return the value, once the gate is done."""
     return value
 
 
-def paced(graph: dict[Any, Any], threads: Callable[[], int]) -> dict[Any, Any]:
-    """The graph, with each read of a chain waiting for the work on the block a few places before it."""
-    reads = {key: task for key, task in graph.items() if _is_read(task)}
-    before = {key: earlier for key, task in reads.items() for earlier in task.dependencies}
-    if not before:
-        return graph
-    users = defaultdict(list)
+def _consumers(graph: dict[Any, Any], reads: Container[Any]) -> dict[Any, list[Any]]:
+    """Return, for each read, the tasks that compute on its block and then let go of it."""
+    consumers = defaultdict(list)
     for key, task in graph.items():
-        needed = [] if key in reads else [read for read in getattr(task, "dependencies", ()) if read in reads]
-        for read in needed if len(needed) <= _READS_OF_A_BLOCK else ():  # a task that takes more is to keep them
-            users[read].append(key)
-    graph, ahead = dict(graph), min(threads(), _MOST_AHEAD)
-    for key, previous in before.items():
+        if key in reads:
+            continue
+        needed = [read for read in getattr(task, "dependencies", ()) if read in reads]
+        if len(needed) > _READS_OF_A_BLOCK:  # a task that takes several blocks is to keep them
+            continue
+        for read in needed:
+            consumers[read].append(key)
+    return consumers
+
+
+def paced(graph: dict[Any, Any], threads: Callable[[], int]) -> dict[Any, Any]:
+    """Return the graph, with each read of a chain waiting for the work on the block a few places before it."""
+    reads = {key: task for key, task in graph.items() if _is_read(task)}
+    predecessors = {key: earlier for key, task in reads.items() for earlier in task.dependencies}
+    if not predecessors:
+        return graph
+    consumers = _consumers(graph, reads)
+    ahead = min(threads(), _MOST_AHEAD)
+    graph = dict(graph)
+    for key, previous in predecessors.items():
         earlier = previous
         for _ in range(ahead):
-            earlier = before.get(earlier)
-        if earlier in users:
-            gate = (f"wait-{users[earlier][0][0]}", *key)
-            graph[gate] = Task(gate, _done, *map(TaskRef, users[earlier]))
-            graph[key] = Task(key, reads[key].func, Task(None, _after, TaskRef(gate), TaskRef(previous)))
+            earlier = predecessors.get(earlier)
+        if earlier not in consumers:
+            continue
+        pass_name = consumers[earlier][0][0]
+        gate = (f"wait-{pass_name}", *key)
+        graph[gate] = Task(gate, _done, *map(TaskRef, consumers[earlier]))
+        graph[key] = Task(key, reads[key].func, Task(None, _after, TaskRef(gate), TaskRef(previous)))
     return graph

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from mskm_dask._types.dask_private import thread_initializer
+
 T = TypeVar("T")
 
 # A read is from slow storage if it waits longer than this, and for more than this share of its time.
@@ -63,10 +65,11 @@ def read_in_turn(source: str, reads: Iterator[Callable[[], T]], ahead: int) -> I
 
 def _read_ahead(reads: Iterator[Callable[[], T]], ahead: int) -> Iterator[T]:
     """Yield what each of `reads` gives, with the next `ahead` of them under way."""
-    from distributed.utils import thread_state  # type: ignore[attr-defined]
-
-    state = dict(vars(thread_state))  # so that an input's own tasks still find their worker
-    pool = ThreadPoolExecutor(ahead, "mskm-read", lambda: vars(thread_state).update(state))
+    initializer = thread_initializer()
+    if initializer is None:  # in other threads, an input's own tasks would not find their worker
+        yield from (read() for read in reads)
+        return
+    pool = ThreadPoolExecutor(ahead, "mskm-read", initializer)
     try:
         pending = collections.deque(pool.submit(read) for read in itertools.islice(reads, ahead))
         while pending:

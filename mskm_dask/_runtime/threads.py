@@ -12,6 +12,7 @@ T = TypeVar("T")
 
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
+    """Return this process's pool of helper threads."""
     return ThreadPoolExecutor(1024, "mskm")  # it starts a thread only when none is idle
 
 
@@ -20,16 +21,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def side_by_side(function: Callable[[S], T], items: Sequence[S], threads: int) -> list[T]:
-    """`map`, on this thread and some helpers. Whichever is free takes the next item."""
+    """Map a function over items, on this thread and some helpers. Whichever is free takes the next item."""
     results: dict[int, T] = {}
     waiting = list(enumerate(items))[::-1]
 
     def work() -> None:
+        """Take items until none is left."""
         try:
             while waiting:
                 try:
                     i, item = waiting.pop()
-                except IndexError:
+                except IndexError:  # another thread took the last
                     return
                 results[i] = function(item)
         finally:

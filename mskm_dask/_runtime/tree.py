@@ -24,13 +24,28 @@ def collapse(
     for node in nodes:
         stack.append(node)
         del node  # results may be large, so none outlives its place on the stack
-        while (last := stack[-1]).span < n_chunks:
-            span = last.span * fan_in
-            first = last.first // span * span
-            if last.first + last.span < min(first + span, n_chunks) or first < stack[0].first:
-                break
-            count = (last.first - first) // last.span + 1
-            values = [sibling.value for sibling in stack[-count:]]
-            stack[-count:] = [Node(first, span, combine(values) if count > 1 else values[0])]
-            del values
+        while count := _siblings_on_top(stack, n_chunks, fan_in):
+            stack[-count:] = [_parent(combine, stack[-count:], fan_in)]
     return stack
+
+
+def _siblings_on_top(stack: list[Node], n_chunks: int, fan_in: int) -> int:
+    """Return how many children the last node's parent has, or 0 if it has no parent or some are not on the stack."""
+    last = stack[-1]
+    if last.span >= n_chunks:
+        return 0
+    parent_span = last.span * fan_in
+    parent_first = last.first // parent_span * parent_span
+    more_to_come = last.first + last.span < min(parent_first + parent_span, n_chunks)
+    if more_to_come or parent_first < stack[0].first:
+        return 0
+    return (last.first - parent_first) // last.span + 1
+
+
+def _parent(combine: Callable[[Sequence[Any]], Any], siblings: list[Node], fan_in: int) -> Node:
+    """Combine all children of a node."""
+    eldest = siblings[0]
+    value = eldest.value
+    if len(siblings) > 1:
+        value = combine([sibling.value for sibling in siblings])
+    return Node(first=eldest.first, span=eldest.span * fan_in, value=value)

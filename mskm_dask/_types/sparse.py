@@ -129,9 +129,9 @@ class SparseRows:
 
     def matrix(self) -> Any:
         """As a SciPy array over the same memory, which its constructor would copy."""
-        matrix = scipy.sparse.csr_array((0, self.shape[1]), dtype=self.dtype)
+        matrix = scipy.sparse.csr_array(self.shape, dtype=self.dtype)
         kind = np.int32 if self.nnz < 2**31 else np.int64
-        matrix._shape, matrix.data = self.shape, self.data
+        matrix.data = self.data
         matrix.indptr, matrix.indices = self.indptr.astype(kind), self.indices.astype(kind, copy=False)
         return matrix
 

@@ -27,6 +27,7 @@ class Part(ABC):
         """Some rows, in memory of their own. Missing integers are masked."""
 
     def place(self, row: int) -> str:
+        """Say where a row is, for a message."""
         return f"{self.name}, row {self.first_row + row} (counting from 0)"
 
 
@@ -42,7 +43,10 @@ class SequentialPart(Part):
 
 
 class Cursor:
-    """Where a stream was left. It saves time and no more: once used or sent elsewhere, it is at the start again."""
+    """Where the decoding of a sequential part was left.
+
+    It saves time and no more: once used or sent elsewhere, it is at the start again.
+    """
 
     def __init__(self, *state: tuple[int, list[Array], Iterator[Array]]) -> None:
         self._state = list(state)  # the next row, what is decoded from there on, and the decoder
@@ -50,19 +54,19 @@ class Cursor:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cursor, ()
 
-    def take(self, stream: SequentialPart, start: int, stop: int) -> Generator[Array, None, "Cursor"]:
-        """Yields the rows in pieces, and returns where that leaves the stream."""
+    def take(self, part: SequentialPart, start: int, stop: int) -> Generator[Array, None, "Cursor"]:
+        """Yield some rows in pieces, and return where that leaves the part."""
         try:
             at, ready, batches = self._state.pop()
         except IndexError:
-            at, ready, batches = 0, [], stream.batches()
+            at, ready, batches = 0, [], part.batches()
         for batch in itertools.chain(ready, batches):
             yield batch[max(0, start - at) : max(0, stop - at)]
             at += len(batch)
-            if stop <= at and stop < stream.shape[0]:  # else on to the end, where a decoder checks its sums
+            if stop <= at and stop < part.shape[0]:  # else on to the end, where a decoder checks its sums
                 return Cursor((stop, [batch[len(batch) - (at - stop) :]], batches))
-        if at != stream.shape[0]:
-            raise InputError(f"{stream.name} is damaged or has changed: {at:,} rows where {stream.shape[0]:,} were.")
+        if at != part.shape[0]:
+            raise InputError(f"{part.name} is damaged or has changed: {at:,} rows where {part.shape[0]:,} were.")
         return Cursor()
 
 
@@ -76,12 +80,13 @@ class Window:
 
     @property
     def resumes(self) -> bool:
-        """Whether it starts inside a stream, where the window before it ends."""
+        """Whether it starts inside a sequential part, where the window before it ends."""
         part, start, _ = self.spans[0]
         return isinstance(part, SequentialPart) and start > 0
 
     @property
     def pauses(self) -> bool:
+        """Whether it ends inside a sequential part."""
         part, _, stop = self.spans[-1]
         return isinstance(part, SequentialPart) and stop < part.shape[0]
 
@@ -148,7 +153,7 @@ class Stacked:
         return Window(spans, self._stored_dtype, self._steps)
 
     def in_order(self, rows: int) -> Iterator[Array]:
-        """All rows, so many at a time, with each stream decoded once."""
+        """All rows, so many at a time, with each sequential part decoded once."""
         read = None
         for start in range(0, self.shape[0], rows):
             read = self.window(start, min(start + rows, self.shape[0])).read_on(read)

@@ -21,6 +21,7 @@ from mskm_dask._store.ids import common_id_dtype, id_values
 from mskm_dask._store.sliceable import as_dask, checked
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
+from mskm_dask._types.dask_private import wrapped_array
 from mskm_dask._types.names import default_names
 from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE, Source, check_table, common_dtype, is_float
 from mskm_dask._types.sparse import SparseRows, is_sparse
@@ -76,14 +77,8 @@ class _Sliced:
 
 def _unwrapped(array: "da.Array") -> Any:
     """The store behind `da.from_array` or `da.from_zarr`, which can be read in slices of a better size."""
-    layers, original = array.dask.layers, f"original-{array.name}"
-    task: Any = getattr(layers[array.name], "task", None)
-    if set(layers) != {array.name, original} or task is None or task.kwargs:
-        return array
-    store = layers[original].get(original)
-    store = getattr(store, "value", store)
-    getters = da.core.getter, da.core.getter_inline, da.core.getter_nofancy
-    if task.func not in getters or getattr(store, "shape", None) != array.shape:
+    store = wrapped_array(array)
+    if store is None:
         return array
     if (wrapped := checked(store)) is not store:
         return wrapped
@@ -180,7 +175,7 @@ def from_array(array: Any, name: str) -> Source:
         return Source(SparseRows.of(array, name), name, in_memory=True)
     if is_dask(array):
         array = with_known_chunks(array)
-        if is_sparse(array._meta) and array.ndim == 2 and array.size:
+        if is_sparse(da.utils.meta_from_array(array)) and array.ndim == 2 and array.size:
             entries = _estimated_entries(array)
             return Source(array, name, lazy=True, row_chunks=array.chunks[0], estimated_entries=entries)
         rows = _unwrapped(array) if array.ndim == 2 else array

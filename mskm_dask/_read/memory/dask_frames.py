@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.dataframe.dask_expr._expr import are_co_aligned
+from dask.dataframe.utils import make_meta
 from dask.delayed import delayed
 
 from mskm_dask._read.memory.arrays import joined_columns
@@ -12,21 +12,14 @@ from mskm_dask._read.memory.frames import Layout, ids_of, place_in_frame, values
 from mskm_dask._read.memory.partitions import Piece, from_pieces
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.columns import HEAD_ROWS
+from mskm_dask._types import dask_private
 from mskm_dask._types.source import Source, common_dtype
 
 _WEIGHTS = "__sample_weight__"
-# Steps that give the same rows in the same order every time. A shuffle does not, and a function of the user's may not.
-_STEADY = {"Elemwise", "Filter", "DropnaFrame", "Partitions", "Concat", "ReadParquet", "FromPandas", "FromArray"}
-_UNSTEADY = {"Apply", "Map"}
 
 
 def share_partitions(frame: Any, weights: Any) -> bool:
-    return bool(frame.ndim == 2 and weights.ndim == 1 and are_co_aligned(frame.expr, weights.expr))
-
-
-def _is_steady(frame: Any) -> bool:
-    kinds = [{kind.__name__ for kind in type(step).__mro__} for step in frame.expr.walk()]
-    return all(names & _STEADY and not names & _UNSTEADY for names in kinds)
+    return bool(frame.ndim == 2 and weights.ndim == 1 and dask_private.share_partitions(frame, weights))
 
 
 def _piece(layout: Layout, roles: list[int | None], scalar_dtype: Any, part: Any, number: int) -> Piece:
@@ -50,7 +43,7 @@ def from_dask_frame(frame: Any, options: ReadOptions, weights: Any = None) -> So
     frame = frame.to_frame(0) if frame.ndim == 1 else frame
     head = frame.partitions[0].compute().head(HEAD_ROWS)
     if head.dropna().empty and frame.npartitions > 1:
-        some = frame.map_partitions(_first_rows, max(1, HEAD_ROWS // frame.npartitions), meta=frame._meta)
+        some = frame.map_partitions(_first_rows, max(1, HEAD_ROWS // frame.npartitions), meta=make_meta(frame))
         head = some.compute()
     layout = Layout(head, options)
     chosen, weight = layout.chosen, layout.chosen.weight
@@ -62,7 +55,7 @@ def from_dask_frame(frame: Any, options: ReadOptions, weights: Any = None) -> So
     dtype = np.float32 if all(kind == np.float32 for kind in scalars) else np.float64
     convert = partial(_piece, layout, [None if j is None else places[j] for j in roles], dtype)
     pieces = [delayed(convert)(part, i) for i, part in enumerate(frame.iloc[:, list(places)].to_delayed())]
-    arrays = from_pieces(pieces, options, keep=chosen.id is not None and not _is_steady(frame))
+    arrays = from_pieces(pieces, options, keep=chosen.id is not None and not dask_private.is_steady(frame))
     features = layout.features([head.iloc[:, j] for j in chosen.features], place_in_frame)
     return layout.source(*arrays, features, lazy=True, row_chunks=arrays[0].chunks[0])
 

@@ -1,0 +1,49 @@
+"""How much of the memory may hold data."""
+
+from typing import TYPE_CHECKING
+
+import dask.config
+from dask.utils import parse_bytes
+
+from mskm_dask._errors import InputError
+from mskm_dask._types.dask_private import system_memory
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The rest is for the interpreter, blocks in flight and the sample. Workers spill at 60% of their limit.
+_PROCESS_SHARE = 0.5
+_WORKER_SHARE = 0.4
+
+
+def _configured_limit() -> int | None:
+    """Return the user's `mskm.memory_limit` in bytes, if it is set."""
+    limit = dask.config.get("mskm.memory_limit", None)
+    if limit is None:
+        return None
+    try:
+        size = parse_bytes(limit)
+    except (ValueError, TypeError, AttributeError):
+        size = -1
+    if size < 0:
+        raise InputError(f"mskm.memory_limit is {limit!r}; give bytes or a size such as '4GB'.")
+    return size
+
+
+def process_budget() -> int:
+    """Return the bytes of data that this process may keep."""
+    limit = _configured_limit()
+    if limit is None:
+        limit = system_memory()
+    return int(_PROCESS_SHARE * limit)
+
+
+def cluster_budget(client: "Client", *, each: bool) -> int:
+    """Return the bytes of data that a cluster's workers may keep: together, or `each` of them."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    limits = [worker["memory_limit"] or system_memory() / len(workers) for worker in workers]
+    memory = min(limits, default=system_memory()) if each else sum(limits)
+    budget = int(_WORKER_SHARE * memory)
+    if _configured_limit() is None:
+        return budget
+    return min(budget, process_budget())
