@@ -13,6 +13,7 @@ from mskm_dask._read.finding import files_in_zip
 from mskm_dask._read.formats import READERS, UNREAD, Format, Unread
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.lines import marked_encoding, read_head
+from mskm_dask._read.tables.quoting import without_long_texts
 
 _START_BYTES = 2**16
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19\x1c-\x1f]")  # not in text, unless it is UTF-16
@@ -54,8 +55,9 @@ def _of_text(file: File, options: ReadOptions) -> str:
         head = read_head(file, options, quotes=False).text
     except Empty:
         return "text"
-    _refuse(file, (kind for kind in UNREAD if _has_text(kind, head)))
-    fitting = (name for name, reader in READERS.items() if _has_text(reader, head))
+    layout = without_long_texts(head)
+    _refuse(file, (kind for kind in UNREAD if _has_text(kind, layout)))
+    fitting = (name for name, reader in READERS.items() if _has_text(reader, layout))
     return next(name for name in fitting if getattr(READERS[name].load(), "confirms", _always)(head, options))
 
 
@@ -77,7 +79,8 @@ def _of_content(file: File, start: bytes, options: ReadOptions) -> str:
     if found:
         return found
     _refuse(file, (kind for kind in UNREAD if is_binary and _has_magic(kind, start)))
-    _refuse(file, (kind for kind in UNREAD if not options.skip_rows and _has_text(kind, start)))
+    layout = without_long_texts(start)
+    _refuse(file, (kind for kind in UNREAD if not options.skip_rows and _has_text(kind, layout)))
     if start[:512].count(0) > 1 and not (options.encoding or marked_encoding(start)):
         raise InputError(
             f"{file.name} is not text, nor another known format. Set `format` if it is one of {', '.join(READERS)}; "

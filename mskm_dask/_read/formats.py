@@ -33,7 +33,10 @@ class Unread(Format):
     way_out: str
 
 
-_LIBSVM = rb"(?m)^[ \t]*[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))"
+_LABEL = rb"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+# After several labels, a lone 12:30 is rather the time of a date in a line of CSV.
+_LABELS = rb"%b(?:(?:, ?%b)++(?! \d\d?:\d\d$))?" % (_LABEL, _LABEL)
+_LIBSVM = rb"(?m)^[ \t]*%b(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \t]*(?:#|$))" % _LABELS
 # A record on any line, so that a comment above it does not make the file delimited text; or a vector on the first.
 _JSON_LINE = rb'(?m)^[ \t]*\{[ \t]*"[^"\n]*"[ \t]*:.*\}[ \t,]*$|\A\s*(?:\{\}|\[[ \t]*-?[\dN][^\[\]"\n]*\])[ \t]*$'
 _MATRIX_MARKET = rb"(?im)^.{0,16}%+ ?MatrixMarket"  # after stray characters too, or its indices would become rows

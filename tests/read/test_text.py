@@ -6,6 +6,7 @@ import lzma
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 from mskm_dask import MultiSwapKMeans, open_data
 from mskm_dask._errors import InputError
 from mskm_dask._read.tables import lines
+from mskm_dask._read.tables.headers import Verdict, judge
 
 CLEAN = "a,b,é\n1.5,-2,1234.5\n0.25,7,8\n3,4.75,1000000\n"
 ROWS = [[1.5, -2, 1234.5], [0.25, 7, 8], [3, 4.75, 1e6]]
@@ -75,6 +77,97 @@ def test_no_header_and_numbered_headers():
     assert read("x\n1\n2.5\n").rows[:].tolist() == [[1], [2.5]]
 
 
+def with_header(names, values, label=None):
+    """Gives the source, or the message of its refusal."""
+    frame = pd.DataFrame(values, columns=names)
+    if label is not None:
+        frame.index = pd.Index([f"Place {i}" for i in range(len(frame))], name=label)
+    try:
+        return read(frame.to_csv(index=label is not None))
+    except InputError as error:
+        return str(error)
+
+
+HEADERS = {
+    "uneven years": [1990, 2000, 2010, 2015, 2020],
+    "falling years": [2024, 2023, 2022],
+    "two years": [2010, 2020],
+    "months": list(range(1, 13)),
+    "July to June": [*range(7, 13), *range(1, 7)],
+    "years and months": [202311, 202312, 202401],
+    "even bins": [0.5, 1.0, 1.5, 2.0, 2.5],
+    "uneven bins": [1, 2, 5, 10, 20, 50, 100, 200],
+    "wavelengths": [400.5, 402.1, 403.9, 405.2],
+}
+
+
+@pytest.mark.parametrize("names", HEADERS.values(), ids=HEADERS)
+@pytest.mark.parametrize("decimals", [False, True])
+def test_a_header_of_numbers_is_never_a_row(names, decimals):
+    values = np.random.default_rng(0).integers(0, 100, (30, len(names)))
+    values = values + 0.25 if decimals else values
+    assert "`header=True`" in with_header(names, values)
+    assert "`header=True`" in with_header(names, values, "Place 0")
+    assert open_data("x.csv", header=True).n_rows == open_data("x.csv", header=False).n_rows - 1 == 30
+    source = with_header(names, values, "country")
+    assert source.feature_names == tuple(map(str, names))
+    assert source.rows[:].tolist() == values.tolist()
+    assert "`header=False`" in source.warnings[0]
+
+
+def test_a_slight_doubt_about_the_first_line_is_a_warning():
+    source = with_header([101, 57, 230], np.random.default_rng(0).random((30, 3)) * 300)
+    assert source.n_rows == 31
+    assert "may be a header" in source.warnings[0]
+
+
+def test_ordinary_first_rows_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    for width in (2, 3, 5, 12):
+        scales = 10.0 ** np.arange(width)
+        kinds = [
+            rng.normal(size=(40, width)),
+            rng.integers(0, 3000, (40, width)),
+            (1 + rng.random((40, width))) * scales,
+        ]
+        for values in [*kinds, np.arange(40 * width).reshape(40, width), np.sort(kinds[1], axis=0)]:
+            assert judge(values.astype(str).tolist(), range(width)) is Verdict.DATA
+
+
+@pytest.mark.parametrize("spelling", [str, str.upper, str.lower, " {} ".format])
+@pytest.mark.parametrize("header", ["a,b,c\n", ""])
+def test_true_and_false_are_one_and_zero(spelling, header):
+    true, false = spelling("True"), spelling("False")
+    rows = read(f"{header}{true},0.5,{false}\n{false},2,\n{false},3,{true}\n").rows[:]
+    np.testing.assert_array_equal(rows, [[1, 0.5, 0], [0, 2, np.nan], [0, 3, 1]])
+
+
+def test_true_and_false_alone_late_or_in_a_workbook():
+    assert read("a;b\nTrue;False\n").rows[:].tolist() == [[1, 0]]
+    assert read("a,b\n" + "1,\n" * 30_000 + "1,True\n").rows[-1].tolist() == [1, 1]
+    pd.DataFrame({"a": [True, False], "b": [False, False]}).to_excel("x.xlsx", index=False)
+    assert open_data("x.xlsx").rows[:].tolist() == [[1, 0], [0, 0]]
+
+
+LONG_TEXTS = {
+    "one line": "word, " * 30_000,
+    "many lines": 'line 12 of 3000; a "quote"\n' * 6000,
+    "lines of other formats": "1 2:3 4:5\n@attribute a real\nCREATE TABLE t (\n" * 3000,
+}
+
+
+@pytest.mark.parametrize("text", LONG_TEXTS.values(), ids=LONG_TEXTS)
+@pytest.mark.parametrize(("row", "column"), [(0, 0), (2, 3)])
+def test_long_quoted_text(text, row, column, monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 50_000)
+    frame, limit = pd.DataFrame(ROWS, columns=list("abc")), csv.field_size_limit()
+    frame.insert(column, "text", [text if i == row else "short" for i in range(3)])
+    source = read(frame.to_csv(index=False), id_column="text")
+    assert source.rows[:].tolist() == ROWS
+    assert source.ids[:].tolist()[row].strip() == text.strip()
+    assert csv.field_size_limit() == limit
+
+
 def test_missing_values():
     source = read("a,b\n1,NA\nN/A,2\n?,3\n,4\n-999,5\n6,none\n7,8\n", missing=[-999, "none"])
     assert np.isnan(source.rows[:]).sum(axis=1).tolist() == [1] * 6 + [0]
@@ -85,18 +178,22 @@ def test_missing_values():
 REFUSED = [
     ("a,b\n1,2\n\n3,oops\n4,5\n", r"line 4, column 'b': 'oops'"),
     ("a,b\n1,oops\n3,4\n4,5\n", r"line 2, column 'b'"),
-    ("1,oops\n3,4\n4,5\n", r"line 1.*`header`"),
-    ("a,b\nkg,cm\n3,4\n4,5\n", r"line 2.*`skip_rows`"),
+    ("1,oops\n3,4\n4,5\n", r"line 1.*`header=True`"),
+    ("a,b\nkg,cm\n3,4\n4,5\n", r"line 2.*`skip_rows=1`"),
     ("a,b\n1,2\n3\n4,5\n", "line 3 has 1 cells"),
     ("1,2\n1,2,3\n4,5,6\n", "line 1 has 2 cells"),
     ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
-    ("a;b\n1,234;2\n5;6,789\n", "`decimal`"),
-    ("a;b\n1,5;2,5\n0,5;1.5\n", "line 3.*`decimal`"),
-    ("x\n1,5\n2,25\n", "`delimiter`"),
-    ("name,400,410,420\n" + "x,0.5,0.5,0.5\n" * 20, "`header`"),
-    ("land,2020,2021,2022\n" + "x,5,1,9\n" * 20, "`header`"),
+    ("a;b\n1,234;2\n5;6,789\n", "`decimal=','`"),
+    ("a;b\n1,5;2,5\n0,5;1.5\n", "line 3.*`decimal='.'`"),
+    ("x\n1,5\n2,25\n", "`delimiter=';'`"),
+    ("name,400,410,420\n" + "x,0.5,0.5,0.5\n" * 20, "`header=True`"),
+    ("land,2020,2021,2022\n" + "x,5,1,9\n" * 20, "`header=False`"),
     ("a,b\n1.5,2\n2,9007199254740993\n", r"line 3.*2\*\*53"),
     ("a,b\n1,2\n3,inf\n", "line 3.*infinite"),
+    ("a,b\nTrue,1\nFalse,2\nmaybe,3\n", "line 4.*not True or False"),
+    ("a,b\n1.5,1\n2,2\nTrue,3\n", "line 4.*'True' is not a number"),
+    ('a,b,t\n1,2,x\n3,4,"open\n5,6,x\n', "line 3.*quote is left open"),
+    ("3 2 9\n0,1 1:1 2:1\n", "line 1.*`skip_rows=1`"),
     ("a,b\n", "no rows"),
     ("", "empty"),
     (b"\x00\x01\x02\x03\xff" * 9, "not text"),
@@ -208,13 +305,13 @@ def test_delimited_text_round_trips(
     assert read(text.getvalue().replace("\n", newline).encode(encoding)).rows[:].tolist() == rows
 
 
-@given(tables, st.booleans())
-def test_arff_round_trips(rows, sparse):
+@given(tables, st.booleans(), st.sampled_from([",", "\t", ",\t", "\t\t"]))
+def test_arff_round_trips(rows, sparse, gap):
     head = "% note\n@RELATION r\n@attribute class {'a, b',c}\n@attribute 'the text' string\n"
     head += "".join(f"@ATTRIBUTE x{j}\tREAL\n" for j in range(len(rows[0]))) + "@data\n"
     cells = [["'a, b'", r"'it\'s 5%, {or} so'", *row] for row in rows]
     body = [
-        "{" + ", ".join(f"{j} {x}" for j, x in enumerate(row) if x) + "}" if sparse else ",".join(map(str, row))
+        "{" + gap.join(f"{j} {x}" for j, x in enumerate(row) if x) + "}" if sparse else gap.join(map(str, row))
         for row in cells
     ]
     source = read(head + " % why\n".join(body), "x.arff", id_column="the text")
@@ -227,6 +324,19 @@ def test_libsvm_round_trips(rows, zero_based):
     rows = [*rows, [1.0] * len(rows[0])]
     dump_svmlight_file(rows, np.ones(len(rows)), "x.svm", zero_based=zero_based, comment="a comment")
     np.testing.assert_allclose(open_data("x.svm").rows[:], rows, rtol=1e-14)
+
+
+@pytest.mark.parametrize("labels", [["0,3", "1,2", "2,4,5"], ["1", "", "2, 4"], [str(2**62 + 1), "-1", "0.5"]])
+def test_libsvm_labels_are_no_features_and_are_exact_ids(labels):
+    source = read("".join(f"{label} 1:{i} 2:0.5\n" for i, label in enumerate(labels)), id_column="label")
+    assert source.rows[:].tolist() == [[0, 0.5], [1, 0.5], [2, 0.5]]
+    assert source.ids[:].tolist() == labels
+
+
+def test_several_labels_are_no_weight_and_a_time_is_no_feature_of_libsvm():
+    with pytest.raises(InputError, match="line 2 has several labels"):
+        read("1 1:1\n1,2 1:2\n", weight_column="label")
+    assert read("a,b,when\n1,5,20240101 12:30\n2,6,20240102 13:00\n").rows[:].tolist() == [[1, 5], [2, 6]]
 
 
 def test_libsvm_files_of_different_widths():

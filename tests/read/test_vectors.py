@@ -129,6 +129,17 @@ def test_vectors_keep_their_type(hold, dtype):
         assert source.rows.dtype == source.rows[:5].dtype == dtype
 
 
+@pytest.mark.parametrize("permutation", [[0, 2, 1], [1, 2, 0], [2, 0, 1]])
+def test_a_tensor_is_read_in_its_logical_order(permutation):
+    stored = np.arange(5 * 24.0).reshape(5, 2, 3, 4)
+    kind = pa.fixed_shape_tensor(pa.float64(), (2, 3, 4), permutation=permutation)
+    storage = pa.FixedSizeListArray.from_arrays(stored.ravel(), 24)
+    table = pa.table({"t": pa.ExtensionArray.from_storage(kind, storage)})
+    pq.write_table(table, "x.parquet")
+    for data in (table, table["t"], "x.parquet"):
+        assert_rows(data, [tensor.transpose(permutation).ravel() for tensor in stored])
+
+
 def test_a_null_among_integer_vectors_is_omitted_in_place_and_in_a_copy(mskm):
     rows = X.astype("i1")
     parquet({"v": pa.array([*rows[:59], None], pa.list_(pa.int8()))})

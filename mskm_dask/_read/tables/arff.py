@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ _HEAD_LINES = 1000  # that tell whether rows are worth keeping sparse
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _CELL = re.compile(rf"((?:{_QUOTED}|[^,])*+),")
+_TABBED_CELL = re.compile(rf"((?:{_QUOTED}|[^\t])*+)\t")
+_WORD = re.compile(rf"(?:{_QUOTED}|[^\s,])++")
 _COMMENT = re.compile(rf"((?:{_QUOTED}|[^%])*+)")
 
 
@@ -37,6 +39,29 @@ def _split(text: str) -> list[str]:
     return _CELL.findall(text + ",") if "'" in text or '"' in text else text.split(",")
 
 
+def _split_row(line: str, width: int) -> list[str]:
+    """The values of a dense row. Weka parts them at tabs and spaces too."""
+    cells = _split(line)
+    if len(cells) != width and "\t" in line:
+        cells = _TABBED_CELL.findall(line + "\t")
+        if len(cells) != width or any(cell.strip().endswith(",") or not cell for cell in cells):
+            cells = _WORD.findall(line)
+    elif len(cells) == 1 < width:
+        cells = _WORD.findall(line)
+    return cells
+
+
+def _split_pairs(text: str) -> list[str]:
+    """The `index value` pairs inside the braces of a sparse row."""
+    if "\t" in text and len(words := _WORD.findall(text)) % 2 == 0 and all(map(str.isdecimal, words[::2])):
+        return [f"{index} {value}" for index, value in zip(words[::2], words[1::2], strict=True)]
+    return _split(text) if text.strip() else []
+
+
+def _id_cells(cells: Iterable[str]) -> Any:
+    return pa.array([None if cell == "?" else cell for cell in cells], pa.string())
+
+
 class Arff(Table):
     def __init__(self, file: File, options: ReadOptions) -> None:
         self.file, self.name, self.options = file, file.name, options
@@ -46,13 +71,13 @@ class Arff(Table):
             if line.lower() == "@data":
                 self.names, self._data_line = distinct(names), number
                 head = [line for _, line in itertools.islice(self._data(), _HEAD_LINES)]
-                entries = sum(line.count(",") + 1 for line in head)
+                entries = sum((line.count(",") or line.count("\t")) + 1 for line in head)
                 self.sparse = all(line[0] == "{" for line in head) and stays_sparse(entries, (len(head), len(names)))
                 return
             if attribute := _ATTRIBUTE.match(line):
                 kind, zero = attribute[2].split()[0].lower(), "0"
                 if kind.startswith("{"):
-                    kind, zero = "nominal", _unquote(_split(attribute[2].strip("{} "))[0])
+                    kind, zero = "nominal", _unquote(_split(attribute[2].strip("{} \t").replace("\t", ","))[0])
                 if kind not in ("numeric", "real", "integer", "nominal", "string", "date"):
                     raise InputError(f"{self.name}, line {number}: attributes of type {kind!r} are not supported.")
                 if kind not in ("numeric", "real", "integer"):
@@ -66,7 +91,7 @@ class Arff(Table):
         raise InputError(f"{self.name} has no @data line.")
 
     def _lines(self) -> Iterator[tuple[int, str]]:
-        for block in read_blocks(self.file, self.options):
+        for block in read_blocks(self.file, self.options, quotes=False):
             for number, line in block.numbered():
                 if line := (_COMMENT.findall(line)[0] if "%" in line else line).strip():
                     yield number, line
@@ -76,7 +101,8 @@ class Arff(Table):
 
     def _cells(self, number: int, line: str) -> list[str]:
         if not line.startswith("{"):
-            if len(cells := _split(line)) != (width := len(self.names)):
+            width = len(self.names)
+            if len(cells := _split_row(line, width)) != width:
                 raise InputError(f"{self.name}, line {number} has {len(cells)} values where {width} are expected.")
             return [_unquote(cell) for cell in cells]
         cells = self._zeros.copy()
@@ -90,7 +116,7 @@ class Arff(Table):
         if not line.endswith("}") or re.search(r"}\s*,\s*{[^{}]*}$", line):
             raise InputError(f"{self.name}, line {number}: a sparse row must be one {{index value, …}} group.")
         cells, width = dict[int, str](), len(self.names)
-        for pair in _split(line[1:-1]) if line[1:-1].strip() else ():
+        for pair in _split_pairs(line[1:-1]):
             index, *value = pair.split(None, 1) or [""]
             if not (value and index.isdecimal() and len(index) < 10 and int(index) < width) or int(index) in cells:
                 raise InputError(
@@ -102,7 +128,7 @@ class Arff(Table):
     def _batch(self, lines: list[tuple[int, str]], request: Request) -> Batch:
         cells = list(zip(*itertools.starmap(self._cells, lines), strict=True))
         texts = {j: pa.array(cells[j], pa.string()) for j in (*request.columns, *request.watched)}
-        ids = None if request.id is None else pa.array(cells[request.id], pa.string())
+        ids = None if request.id is None else _id_cells(cells[request.id])
         batch = Batch([], ids, lambda row: f"{self.name}, line {lines[row][0]}")
         for j in request.watched:
             numbers.refuse_amounts(texts[j], self.names[j], batch.place, self.options)
@@ -136,7 +162,7 @@ class Arff(Table):
         at = np.array([rows, [places[j] for j in columns]], int)
         batch.sparse = SparseRows.of(scipy.sparse.coo_array((values, tuple(at)), (len(lines), len(places))))
         if (at_id := request.id) is not None:
-            batch.ids = pa.array([row.get(at_id, self._zeros[at_id]) for row in found], pa.string())
+            batch.ids = _id_cells(row.get(at_id, self._zeros[at_id]) for row in found)
         return batch
 
     def _sparse_batches(self, request: Request) -> Iterator[Batch]:

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Vector
 from mskm_dask._read.tables import numbers
 from mskm_dask._read.tables.table import EMPTY, LISTS, TEXT
 from mskm_dask._store.ids import undictionaried
 from mskm_dask._types import Array
-from mskm_dask._types.source import INTEGER_ADVICE, is_float
+from mskm_dask._types.source import is_float
 
 Place = Callable[[int], str]
 HEAD_ROWS = 2000
@@ -118,7 +118,7 @@ def survey(cells: Any, options: ReadOptions) -> Vector | None:
 def other_length(place: str, name: str, length: int, width: int) -> InputError:
     return InputError(
         f"{place}, column {name!r}: a vector of {length} numbers, where {width} are expected. "
-        "Correct it, or make it null and set nan_policy to omit."
+        f"Correct it, or make it null and use {option('nan_policy', 'omit')}."
     )
 
 
@@ -170,7 +170,16 @@ def _all_there(cells: Any, width: int) -> Array | None:
 
 
 def vectors(cells: Any, width: int, name: str, place: Place, options: ReadOptions) -> Array:
-    """At their stored width. A null vector is a row of missing values."""
+    """At their stored width. A null vector is a row of missing values. A tensor is flattened in its logical order."""
+    rows = _as_stored(cells, width, name, place, options)
+    if isinstance(cells.type, pa.FixedShapeTensorType) and cells.type.permutation and rows.size:
+        positions = np.arange(np.prod(cells.type.shape)).reshape(cells.type.shape)
+        if positions.size == width:  # else every tensor is null
+            return rows[:, positions.transpose(cells.type.permutation).ravel()]
+    return rows
+
+
+def _as_stored(cells: Any, width: int, name: str, place: Place, options: ReadOptions) -> Array:
     if (whole := _all_there(cells, width)) is not None:
         return whole
     if (cells := plain(cells)).null_count == len(cells):
@@ -208,7 +217,7 @@ def scalars(cells: Any, name: str, place: Place, options: ReadOptions) -> Array:
     try:
         exact = cells if pa.types.is_floating(cells.type) else pc.cast(cells, pa.float64())
     except pa.ArrowException as error:
-        advice = INTEGER_ADVICE if pa.types.is_integer(cells.type) else f"It holds {cells.type}."
+        advice = numbers.integer_advice(name) if pa.types.is_integer(cells.type) else f"It holds {cells.type}."
         raise InputError(
             f"{place(0)} or a later row, column {name!r} does not convert to floats exactly. {advice}"
         ) from error

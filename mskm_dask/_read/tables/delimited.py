@@ -17,6 +17,7 @@ from mskm_dask._read.tables import numbers
 from mskm_dask._read.tables.columns import survey, vectors
 from mskm_dask._read.tables.dialect import WHITESPACE, Record, records, sniff
 from mskm_dask._read.tables.lines import Block, read_blocks, read_head
+from mskm_dask._read.tables.quoting import whole_records
 from mskm_dask._read.tables.table import EMPTY, Batch, Request, Table
 from mskm_dask._types.names import default_names, distinct
 
@@ -42,14 +43,17 @@ class Delimited(Table):
         self.names = distinct([given or made for given, made in zip(header, default_names(len(header)), strict=True)])
         self.warnings: list[str] = dialect.warnings
         if head.guessed:
-            self.warnings.append(f"{file.name} is not UTF-8 and was read as Windows-1252; `encoding` sets another.")
+            self.warnings.append(f"{file.name} is not UTF-8 and was read as Windows-1252. `encoding` names another.")
         self.unfit, self._vectors = {}, dict[int, Vector]()
+        self._booleans: set[int] = set()  # the columns that begin with True and False
         body = [row.cells for row in dialect.body if len(row.cells) >= dialect.width]
         for j, column in enumerate(list(zip(*body, strict=False))[: dialect.width]):
             present = [cell for cell in column if cell not in self.markers]
-            if not present or 2 * sum(bool(numbers.is_number(c) or numbers.is_amount(c)) for c in present) < len(
-                present
-            ):
+            booleans = sum(map(numbers.is_boolean, present))
+            values = booleans + sum(bool(numbers.is_number(cell) or numbers.is_amount(cell)) for cell in present)
+            if 2 * booleans > len(present):
+                self._booleans.add(j)
+            if not present or 2 * values < len(present):
                 self.unfit[j] = _TEXT if present else EMPTY
                 self._survey(j, pa.array(present, pa.string()))
         if self.named and header[0] in ("", "Unnamed: 0") and dialect.width > 1:
@@ -73,16 +77,20 @@ class Delimited(Table):
         texts = list(dict.fromkeys([*words, *(j for j, width in widths.items() if width)]))
         counts = {j: np.zeros(2, np.int64) for j in watched}
         self._blank_rows, block, joined = 0, Block(b"", 0), None
-        for block in read_blocks(self.file, self.options):
+        separators = " \t" if self.dialect.delimiter == WHITESPACE else self.dialect.delimiter
+        for block in read_blocks(self.file, self.options, separators=separators):
             if (skip := self.dialect.first_line - block.line) > 0:
                 block = Block(b"".join(block.text.split(b"\n", skip)[skip:]), self.dialect.first_line)
             if not block.text.strip():
                 continue
+            self._refuse_open_quote(block, separators)
             batch, cells = self._fast(block, columns, texts) or self._careful(block, columns, texts)
             for j in watched:
                 if self.unfit[j] == EMPTY and not counts[j].any():
                     self._survey(j, cells[j])
-                counts[j] += numbers.count_numbers(cells[j], self.options)
+                found, others = numbers.count_numbers(cells[j], self.options)
+                booleans = numbers.count_booleans(cells[j])
+                counts[j] += (found + booleans, others - booleans)
             if b'"' in block.text and not joined:
                 joined = self._joined_rows(batch, cells, columns, words)
             if id_column is not None:
@@ -107,6 +115,16 @@ class Delimited(Table):
         if re.match(rb'(?i)[\s,;"]*(grand |sub)?(totals?|sum)"?:?[,;\t|]', block.text.rstrip().rpartition(b"\n")[2]):
             self.warnings.append(f"{self.name}: the last row looks like a total, and is used as data.")
 
+    def _refuse_open_quote(self, block: Block, separators: str) -> None:
+        """Both parsers would take all that follows for one text."""
+        closed = whole_records(block.text, separators)
+        if closed < len(block.text):
+            line = block.line + block.text.count(b"\n", 0, closed)
+            raise InputError(
+                f"{self.name}, line {line}: a quote is left open, the file is cut short, or a quoted text is past the "
+                "limit of 16 MiB."
+            )
+
     def _joined_rows(self, batch: Batch, cells: dict[int, Any], columns: list[int], texts: list[int]) -> str | None:
         """The place of a text cell that holds the end of one row and the start of another. That is valid CSV."""
         delimiter = None if self.dialect.delimiter == WHITESPACE else self.dialect.delimiter
@@ -115,7 +133,9 @@ class Delimited(Table):
                 end, start = (line.split(delimiter) for line in cells[j][row].as_py().split("\n", 2)[:2])
                 if len(whole := start[:j] + end) == self.dialect.width and len(start) > j:
                     features = [whole[c].strip() for c in columns]
-                    if all(cell in self.markers or numbers.is_number(cell) for cell in features):
+                    if all(
+                        cell in self.markers or numbers.is_number(cell) or numbers.is_boolean(cell) for cell in features
+                    ):
                         return f"{batch.place(row)}, column {self.names[j]!r}"
         return None
 
@@ -146,7 +166,8 @@ class Delimited(Table):
         trails = delimiter != WHITESPACE and first.endswith(delimiter)
         trailing = max(0, first.count(delimiter) + 1 - self.dialect.width) if trails else 0
         names = [str(j) for j in range(self.dialect.width + trailing)]
-        types = {str(j): kind for j in columns} | {str(j): pa.string() for j in texts}
+        types = {str(j): pa.bool_() if j in self._booleans else kind for j in columns}
+        types |= {str(j): pa.string() for j in texts}
         types |= {name: pa.null() for name in names[self.dialect.width :]}
         try:
             table = csv.read_csv(
@@ -157,6 +178,8 @@ class Delimited(Table):
                     column_types=types,
                     include_columns=list(types),
                     null_values=self.markers,
+                    true_values=numbers.TRUE,
+                    false_values=numbers.FALSE,
                     decimal_point=self.decimal or ".",
                     check_utf8=False,
                 ),
@@ -165,7 +188,8 @@ class Delimited(Table):
             return None
         values = np.empty((len(columns), len(table)))
         for out, j in zip(values, columns, strict=True):
-            out[:] = table[str(j)].to_numpy()
+            column = table[str(j)]
+            out[:] = (column.cast(pa.float64()) if j in self._booleans else column).to_numpy()
         if (
             np.isnan(values[:, np.isnan(values[0])]).all(axis=0).any() if columns else _BLANK.search(text)
         ):  # a blank row?

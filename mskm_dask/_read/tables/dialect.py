@@ -1,25 +1,31 @@
 """Working out the layout of delimited text from its first lines."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
+import threading
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.tables.headers import Verdict, judge
 from mskm_dask._read.tables.lines import Block
-from mskm_dask._read.tables.numbers import PADDING, is_amount, is_number, is_vector, missing_markers
+from mskm_dask._read.tables.numbers import PADDING, is_amount, is_boolean, is_number, is_vector, missing_markers
+from mskm_dask._read.tables.quoting import without_long_texts
 from mskm_dask._types.source import MAX_FEATURES
 
 WHITESPACE = " "
 _COMMENTS = ("#", "%", "//")
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # on a tie, the one least likely to be there by chance
 _HEAD_CELLS = 20_000
-_LONG_VECTOR = re.compile(rb"\[[-+.,\deE \n]{65536}")  # may be past the limit of Python's reader for one cell
+_CELL_LIMIT_LOCK = threading.Lock()
+_HEADER_OR_NOT = f"Use {option('header', True)} if it names the columns, or {option('header', False)} if it is data"
 _OPENS = re.compile(r"(?:^|[\s:=])(?:\w*[\[({])+\s*(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?)?$")
 _CLOSES = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?)?\s*[\])}]+(?:$|[\s,;|])")
 
@@ -43,35 +49,44 @@ class Dialect:
     warnings: list[str] = field(default_factory=list)
 
 
+@contextlib.contextmanager
+def _cells_of_up_to(length: int) -> Iterator[None]:
+    """Lift the limit that Python's CSV reader has, for the whole process, on the length of a cell."""
+    with _CELL_LIMIT_LOCK:
+        before = csv.field_size_limit(max(length, csv.field_size_limit()))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
 def records(block: Block, delimiter: str, name: str, most_cells: float = float("inf")) -> list[Record]:
     """The rows of a block that are not blank, each with the line that it starts on."""
     lines = io.StringIO(block.text.decode(), newline="\n")
     spaced = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     reader = csv.reader(spaced if delimiter == WHITESPACE else lines, delimiter=delimiter, skipinitialspace=True)
     found, line = list[Record](), block.line
-    limit = csv.field_size_limit(len(block.text)) if _LONG_VECTOR.search(block.text) else None
     try:
-        for row in reader:
-            cells = [cell.strip(PADDING) for cell in row]
-            if any(cells):
-                found.append(Record(line, cells))
-            line, most_cells = block.line + reader.line_num, most_cells - len(cells)
-            if most_cells < 0 and len(found) > 50:
-                break
+        with _cells_of_up_to(len(block.text)):
+            for row in reader:
+                cells = [cell.strip(PADDING) for cell in row]
+                if any(cells):
+                    found.append(Record(line, cells))
+                line = block.line + reader.line_num
+                most_cells -= len(cells)
+                if most_cells < 0 and len(found) > 50:
+                    break
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: {error}. Is a quote left open?") from None
-    finally:
-        if limit:
-            csv.field_size_limit(limit)
     return found
 
 
 def _is_value(cell: str) -> bool:
-    return bool(is_number(cell) or is_vector(cell) or is_amount(cell))
+    return bool(is_number(cell) or is_vector(cell) or is_amount(cell) or is_boolean(cell))
 
 
 def _as_plain_numbers(rows: list[Record], width: int) -> list[Record]:
-    """For finding the layout: with a number for each cell of a column of vectors or of amounts.
+    """For finding the layout: with a number for each cell of a column of vectors, amounts or True and False.
 
     Elsewhere such a cell is a word, like the heading 5%.
     """
@@ -83,7 +98,7 @@ def _as_plain_numbers(rows: list[Record], width: int) -> list[Record]:
     ]
     rows = [Record(row.line, row.cells.copy()) for row in rows] if odd else rows
     for row, j in itertools.product(rows, odd):
-        if j < len(row.cells) and _is_value(row.cells[j]):
+        if j < len(row.cells) and _is_value(row.cells[j]) and not is_number(row.cells[j]):
             row.cells[j] = "0.5"
     return rows
 
@@ -109,7 +124,7 @@ def _usual_width(rows: list[Record]) -> int:
 def _find_delimiter(head: Block, name: str) -> str:
     """The one that turns the most characters into numbers."""
     scores = {}
-    head = head._replace(text=b"\n".join(head.text.split(b"\n", 200)[:200]))
+    head = head._replace(text=b"\n".join(without_long_texts(head.text).split(b"\n", 200)[:200]))
     for delimiter in _CANDIDATES:
         if delimiter.encode() in head.text or delimiter == WHITESPACE:
             try:
@@ -145,18 +160,13 @@ def sniff(head: Block, name: str, options: ReadOptions) -> Dialect:
     return dialect
 
 
-def _whole_steps(cells: list[str]) -> set[int]:
-    """The differences between neighbours, if all are whole numbers."""
-    whole = all(cell.isdecimal() and len(cell) < 19 for cell in cells)
-    return {int(b) - int(a) for a, b in itertools.pairwise(cells)} if whole else set()
-
-
 class _Layout:
     """Splits the first rows into titles, a header and data."""
 
     def __init__(self, rows: list[Record], width: int, delimiter: str, name: str, options: ReadOptions) -> None:
         self.rows, self.width, self.delimiter, self.name, self.options = rows, width, delimiter, name, options
         self.markers = set(missing_markers(options))
+        self.warnings: list[str] = []
         usual = [row.cells for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
         self.numeric = [
             j
@@ -179,8 +189,8 @@ class _Layout:
         numbers, words = self.count(row)
         return wide and words > 0 and filled >= min(max(2, len(self.numeric) // 2), len(self.numeric)) and not numbers
 
-    def doubt(self, row: Record, cause: str, keys: str = "`header` to true or false") -> InputError:
-        return InputError(f"{self.name}, line {row.line}: {cause}. Set {keys}.")
+    def doubt(self, row: Record, cause: str, advice: str = _HEADER_OR_NOT) -> InputError:
+        return InputError(f"{self.name}, line {row.line}: {cause}. {advice}.")
 
     def dialect(self) -> Dialect:
         if not self.numeric:
@@ -202,7 +212,7 @@ class _Layout:
             width -= 1
         if names and len(names) < width:  # R leaves the row names without a heading
             names = ["", *names]
-        dialect = Dialect(self.delimiter, width, body[0].line, names and names[:width], body)
+        dialect = Dialect(self.delimiter, width, body[0].line, names and names[:width], body, self.warnings)
         if titles := [str(row.line) for row in self.rows[:start] if row is not header and not row.is_comment]:
             dialect.warnings.append(f"{self.name}: skipped as titles, above the data: line {', '.join(titles[:10])}.")
         return dialect
@@ -219,7 +229,8 @@ class _Layout:
             last = named[-1]
             if last - 1 in named and rows[last - 1].line + 1 == rows[last].line and not self.is_title(rows[last - 1]):
                 cause = f"{rows[last].cells[:3]} are not numbers, and the line before looks like a header too"
-                raise self.doubt(rows[last], cause, "`skip_rows` to pass over a title, or remove the line")
+                advice = f"Pass over a title with {option('skip_rows', rows[last].line - 1)}, or remove a line of units"
+                raise self.doubt(rows[last], cause, advice)
             return last + 1, rows[last]
         full = next((i for i in range(plain, start) if self.is_mixed(rows[i])), start)
         if full < len(rows) and (wanted or (full == start and self.is_numbered_header(full))):
@@ -229,9 +240,8 @@ class _Layout:
                 rows[full], f"{rows[full].cells[:8]} mixes words and numbers, so it may be a header or bad data"
             )
         if plain < start and self.could_be_one_column(start):
-            raise self.doubt(
-                rows[start], "this may be two columns, or one with decimal commas", "`delimiter` to ',' or ';'"
-            )
+            advice = f"Use {option('delimiter', ',')} for two, or {option('delimiter', ';')} for one"
+            raise self.doubt(rows[start], "this may be two columns, or one with decimal commas", advice)
         above = rows[start - 1]
         commented = 0 < start == plain and self.delimiter != WHITESPACE and len(above.cells) == self.width > 1
         return start, above if commented and self.is_names(above) else None
@@ -252,23 +262,21 @@ class _Layout:
         return self.delimiter == WHITESPACE or len(row.cells) != self.width or (self.width == 1 and " " in row.cells[0])
 
     def is_numbered_header(self, at: int) -> bool:
-        """pandas names columns 0, 1, 2, …. Other numbers that look like names, such as years, are a doubt."""
-        first, *below = (row.cells for row in self.rows[at:] if len(row.cells) == self.width or row is self.rows[at])
-        if len(first) != self.width:
+        """Whether a line of numbers names the columns. A doubt is a warning or an error, as the evidence goes."""
+        first = self.rows[at]
+        below = [row.cells for row in self.rows[at + 1 :] if len(row.cells) == self.width and not row.is_comment]
+        if len(first.cells) == self.width - 1 and below and 0 not in self.numeric:  # R's, above row names
+            raise self.doubt(first, f"it has {len(first.cells)} cells, and the lines below have {self.width}")
+        if len(first.cells) != self.width:
             return False
-        columns = self.numeric if first[0] else range(1, self.width)
-        if not (steps := _whole_steps([first[j] for j in columns])):
-            return False
-        counts = steps == {1} and int(first[columns[0]]) == 0
-        decimals = len(below) >= 10 and not any(cells[columns[-1]].lstrip("-").isdecimal() for cells in below)
-        if counts and (decimals or not first[0]):
-            return True
-        alike = sum(len(_whole_steps([cells[j] for j in columns])) == 1 for cells in below)
-        regular = len(steps) == 1 and (counts or int(first[columns[0]]) >= 100) and 10 * (alike + 1) <= len(below)
-        if len(columns) > 2 and min(steps) > 0 and (decimals or regular):
-            cause = f"the whole numbers {[first[j] for j in columns[:5]]} may be column names or data"
-            raise self.doubt(self.rows[at], cause)
-        return False
+        verdict = judge([first.cells, *below], self.numeric)
+        shown = first.cells[:6]
+        if verdict is Verdict.UNCLEAR:
+            raise self.doubt(first, f"{shown} may be a header of numbers, or data")
+        if verdict in (Verdict.LIKELY_DATA, Verdict.LIKELY_HEADER):
+            taken = "data, but may be a header" if verdict is Verdict.LIKELY_DATA else "a header of numbers"
+            self.warnings.append(f"{self.name}, line {first.line}: {shown} was read as {taken}. {_HEADER_OR_NOT}.")
+        return verdict > Verdict.UNCLEAR
 
     def could_be_one_column(self, start: int) -> bool:
         pairs = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in self.rows[start:])

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.lines import Block, read_blocks
@@ -18,14 +18,34 @@ from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Request, Table
 from mskm_dask._types.source import LABEL, MAX_FEATURES, MAX_SPARSE_FEATURES, stays_sparse
 from mskm_dask._types.sparse import SparseRows
 
+_SPACED_LABELS = re.compile(rb"(?m)^[-+.\d]+(?:, [-+.\d]+)+(?=\s)")
+
 
 def _parse(text: bytes) -> tuple[Any, Any]:
+    """The features and the labels. A row with several labels, or with none, has the label NaN."""
     from sklearn.datasets import load_svmlight_file
 
-    matrix, labels = load_svmlight_file(io.BytesIO(text), zero_based=True)
+    try:
+        matrix, labels = load_svmlight_file(io.BytesIO(text), zero_based=True)
+    except ValueError:
+        text = _SPACED_LABELS.sub(lambda labels: labels[0].replace(b" ", b""), text)
+        matrix, lists = load_svmlight_file(io.BytesIO(text), zero_based=True, multilabel=True)
+        labels = np.array([some[0] if len(some) == 1 else np.nan for some in lists])
     if matrix.shape[1] > MAX_SPARSE_FEATURES:
         raise ValueError(f"the index {matrix.shape[1] - 1} is past the limit of {MAX_SPARSE_FEATURES:,} features")
     return matrix, labels
+
+
+def _data_lines(block: Block) -> list[tuple[int, str]]:
+    """The lines that hold rows, without their comments."""
+    lines = ((number, line.partition("#")[0].strip()) for number, line in block.numbered())
+    return [(number, line) for number, line in lines if line]
+
+
+def _exact(text: str) -> str:
+    """A number as an id, without going through a float: +1 and 1.0 are both 1."""
+    whole = re.fullmatch(r"([-+]?\d{1,100})(\.0*)?", text)
+    return str(int(whole[1])) if whole else text
 
 
 class Libsvm(Table):
@@ -88,42 +108,49 @@ class Libsvm(Table):
             else:
                 continue
             if half == 1:
+                if first == 1 and re.fullmatch(rb"\d+ \d+( \d+)?\s*", lines[0]):
+                    cause = f"it seems to give the file's shape. Pass over it with {option('skip_rows', 1)}."
                 return InputError(f"{self.name}, line {first} cannot be read as LIBSVM (label index:value …): {cause}")
 
     def _place(self, block: Block, start: int, row: int) -> str:
-        lines = [number for number, line in block.numbered() if line.partition("#")[0].strip()]
-        return f"{self.name}, line {lines[start + row]}"
+        return f"{self.name}, line {_data_lines(block)[start + row][0]}"
 
-    def _sparse_batch(self, matrix: Any, labels: Any, request: Request, place: Any) -> Batch:
+    def _ids(self, block: Block, column: int | None) -> Any:
+        """A column as it is written. Several labels stay together, as in 0,3."""
+        if column is None:
+            return None
+        if column == 0:
+            pattern, absent = re.compile(r"^((?:[^\s:,]++, ?)*+[^\s:]++)(?!:)"), ""
+        else:
+            pattern, absent = re.compile(rf"(?:^|\s)0*{self.first + column - 1}:(\S+)"), "0"
+        found = (pattern.search(line) for _, line in _data_lines(block))
+        return pa.array([_exact(cell[1]) if cell else absent for cell in found], pa.string())
+
+    def _sparse_rows(self, matrix: Any, labels: Any, request: Request) -> SparseRows:
         label = scipy.sparse.csr_array(labels[:, None])
         if self.named:
-            whole = scipy.sparse.hstack([label, matrix[:, self.first :]], "csr")
-            ids = None if request.id is None else whole[:, [request.id]].toarray()[:, 0]
-            rows = whole[:, request.columns]
-        elif (
-            request.columns[0] != 1
-            or request.id == 1
-            or len(request.columns) > 1 + (self.options.weight_column is not None)
-        ):
+            return SparseRows.of(scipy.sparse.hstack([label, matrix[:, self.first :]], "csr")[:, request.columns])
+        most_columns = 1 + (self.options.weight_column is not None)
+        if request.columns[0] != 1 or request.id == 1 or len(request.columns) > most_columns:
             raise InputError(f"{self.name} has over {MAX_FEATURES:,} features, so they can only be used all together.")
-        else:
-            ids, rows = (
-                None if request.id is None else labels,
-                scipy.sparse.hstack([matrix, label][: len(request.columns)], "csr"),
-            )
-        return Batch([], None if ids is None else pa.array(ids), place, SparseRows.of(rows))
+        return SparseRows.of(scipy.sparse.hstack([matrix, label][: len(request.columns)], "csr"))
 
     def batches(self, request: Request) -> Iterator[Batch]:
         step = max(1, BATCH_VALUES // len(self.names))
         for block, matrix, labels in self._parsed():
+            if 0 in request.columns and np.isnan(labels).any():
+                place = self._place(block, 0, int(np.isnan(labels).argmax()))
+                raise InputError(f"{place} has several labels or none, so the label cannot be a feature or a weight.")
             matrix.resize((len(labels), self.last + 1))
+            ids = self._ids(block, request.id)
             if self.sparse:
-                yield self._sparse_batch(matrix, labels, request, partial(self._place, block, 0))
+                yield Batch([], ids, partial(self._place, block, 0), self._sparse_rows(matrix, labels, request))
                 continue
             for at in range(0, len(labels), step):
-                dense = np.column_stack([labels[at : at + step], matrix[at : at + step, self.first :].toarray()])
-                ids = None if request.id is None else pa.array(dense[:, request.id])
-                yield Batch(dense[:, request.columns].T, ids, partial(self._place, block, at))
+                rows = slice(at, at + step)
+                dense = np.column_stack([labels[rows], matrix[rows, self.first :].toarray()])
+                some_ids = None if ids is None else ids[rows]
+                yield Batch(dense[:, request.columns].T, some_ids, partial(self._place, block, at))
 
 
 read = Libsvm

@@ -4,10 +4,11 @@ import codecs
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.tables.quoting import ANY_SEPARATOR, whole_records, without_long_texts
 
 _MAX_LINE_BYTES = 16 * 2**20
 BLOCK_BYTES = 8 * 2**20
@@ -18,7 +19,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_QUOTED_LINES = 1000  # how far back to look for the start of a quoted field that spans lines
 
 
 class Block(NamedTuple):
@@ -56,20 +56,9 @@ def _utf8_pieces(file: File, encoding: str | None, size: int) -> Iterator[bytes]
             raise InputError(f"encoding: {encoding!r} is not a known encoding.") from None
         except UnicodeDecodeError as error:
             raise InputError(
-                f"{file.name} is not valid {encoding} near byte {done + error.start}. Set `encoding`."
+                f"{file.name} is not valid {encoding} near byte {done + error.start}. "
+                f"Name its encoding, such as {option('encoding', 'cp1252')}."
             ) from None
-
-
-def _whole_records(text: bytes) -> int:
-    """The length of the part that ends at a line end outside quotes."""
-    end = cut = text.rfind(b"\n") + 1
-    quotes = text.count(b'"', 0, end) if b'"' in text else 0
-    for _ in range(_QUOTED_LINES):
-        if quotes % 2 == 0:
-            return cut
-        previous = text.rfind(b"\n", 0, cut - 1) + 1
-        quotes, cut = quotes - text.count(b'"', previous, cut), previous
-    return end  # a lone quote, such as an inch mark
 
 
 def _block(file: File, text: bytes, line: int) -> Block:
@@ -84,9 +73,15 @@ def _block(file: File, text: bytes, line: int) -> Block:
     return Block(text, line)
 
 
-def read_blocks(file: File, options: ReadOptions, size: int | None = None, *, quotes: bool = True) -> Iterator[Block]:
-    """Blocks of about `size` bytes, with LF line ends, starting after `skip_rows` lines. `quotes` may span lines."""
+def read_blocks(
+    file: File, options: ReadOptions, size: int | None = None, *, quotes: bool = True, separators: str = ANY_SEPARATOR
+) -> Iterator[Block]:
+    """Blocks of about `size` bytes, with LF line ends, starting after `skip_rows` lines.
+
+    With `quotes`, no block ends inside a quoted text, which is one that starts after one of the `separators`.
+    """
     rest, line = b"", 1
+    searched = 0  # the length of a text in which no record ended
     for piece in _utf8_pieces(file, options.encoding, size or BLOCK_BYTES):
         text, held = rest + piece, b""
         if b"\r" in text:
@@ -98,14 +93,19 @@ def read_blocks(file: File, options: ReadOptions, size: int | None = None, *, qu
         if line <= options.skip_rows:
             *skipped, text = text.split(b"\n", options.skip_rows - line + 1)
             line += len(skipped)
-        cut = _whole_records(text) if quotes else 0
-        cut = cut or (text.rfind(b"\n") + 1 if len(text) > _MAX_LINE_BYTES or not quotes else 0)
+        cut = 0
+        if quotes and len(text) >= min(2 * searched, _MAX_LINE_BYTES):  # or a long text is searched for each piece
+            cut = whole_records(text, separators)
+            searched = 0 if cut else len(text)
+        if not cut and (len(text) > _MAX_LINE_BYTES or not quotes):
+            cut = text.rfind(b"\n") + 1
+            searched = 0
         text, rest = text[:cut], text[cut:] + held
         if text:
             yield _block(file, text, line)
             line += text.count(b"\n")
     if (rest := rest.rstrip(b"\r\x1a")) and line > options.skip_rows:
-        yield _block(file, rest + b"\n", line)
+        yield _block(file, rest.removesuffix(b"\n") + b"\n", line)
 
 
 def read_head(file: File, options: ReadOptions, lines: int = 50, *, quotes: bool = True) -> Block:
@@ -113,7 +113,8 @@ def read_head(file: File, options: ReadOptions, lines: int = 50, *, quotes: bool
     head = None
     for block in read_blocks(file, options, 2**16, quotes=quotes):
         head = Block(head.text + block.text, head.line, head.guessed or block.guessed) if head else block
-        if head.text.count(b"\n") >= lines or len(head.text) > 4 * 2**20:
+        counted = without_long_texts(head.text) if quotes else head.text
+        if counted.count(b"\n") >= lines or len(head.text) > 4 * 2**20:
             break
     if head is None or not head.text.strip():
         raise Empty(f"{file.name} is empty: it has 0 rows.")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._types import Array
 from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE
@@ -36,6 +36,7 @@ _SIGNED = f"[-+−]?{_SIGN}{_GAP}(?:{_DIGITS}|\\({_DIGITS}\\))|{_DIGITS}{_GAP}(?
 _AMOUNT = f"^(?:{_SIGNED}|\\((?:{_SIGNED})\\))$"
 _START = r"\s*(?:[-+]?\.?[0-9]|-?inf|nan|NaN|None|null|np\.)"
 VECTOR = rf"(?s)^(?:\[\s*\]|\[{_START}[^\[\]]*\]|\{{{_START}[^:]*\}}|\([-+]?\.?[0-9][-+.0-9eE]*, .*\))$"
+TRUE, FALSE = ["True", "TRUE", "true"], ["False", "FALSE", "false"]
 is_amount, is_vector = re.compile(_AMOUNT).match, re.compile(VECTOR).match
 
 
@@ -46,6 +47,10 @@ def missing_markers(options: ReadOptions) -> list[str]:
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
     return bool(_POINT(cell) or _COMMA(cell))
+
+
+def is_boolean(cell: str) -> bool:
+    return cell in TRUE or cell in FALSE
 
 
 def infer_decimal(cells: Iterable[str], delimiter: str, name: str) -> str | None:
@@ -62,7 +67,8 @@ def infer_decimal(cells: Iterable[str], delimiter: str, name: str) -> str | None
         return "." if points >= commas else ","
     if doubtful and delimiter != "," and ("," in doubtful or delimiter == ";"):
         raise InputError(
-            f"{name}: {doubtful!r} may have a decimal mark or a thousands separator. Set `decimal` to '.' or ','."
+            f"{name}: {doubtful!r} may have a decimal mark or a thousands separator. "
+            f"Say which is the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
         )
     return "." if doubtful else None
 
@@ -80,26 +86,62 @@ def count_numbers(cells: Any, options: ReadOptions) -> tuple[int, int]:
     return numbers, len(cells) - cells.null_count - numbers
 
 
+def count_booleans(cells: Any) -> int:
+    """How many text cells say True or False."""
+    found = pc.is_in(pc.utf8_trim(cells, PADDING), pa.array(TRUE + FALSE, cells.type))
+    return int(pc.sum(found, min_count=0).as_py())
+
+
+def _from_booleans(cells: Any, column: str, place: Callable[[int], str]) -> Array:
+    """Trimmed cells as 1 and 0."""
+    ones = np.asarray(pc.is_in(cells, pa.array([*TRUE, "1", "1.0"], cells.type)))
+    zeros = np.asarray(pc.is_in(cells, pa.array([*FALSE, "0", "0.0"], cells.type)))
+    missing = np.asarray(cells.is_null())
+    if len(others := np.flatnonzero(~(ones | zeros | missing))):
+        row = int(others[0])
+        cell = cells[row].as_py()
+        raise InputError(
+            f"{place(row)}, column {column!r}: {cell[:60]!r} is not True or False. {_advice(cell, column)}"
+        )
+    return np.where(missing, np.nan, ones)
+
+
+def _advice(cell: str, column: str) -> str:
+    """What to do about a cell that is no value of its column."""
+    drop = f"leave the column out with {option('drop', [column])}"
+    if is_amount(cell):
+        return f"Remove the currency or percent signs, or {drop}."
+    return f"Correct it, take it as missing with {option('missing', [cell[:60]])}, or {drop}."
+
+
 def to_numbers(
     cells: Any, column: str, place: Callable[[int], str], options: ReadOptions, decimal: str | None = None
 ) -> Array:
-    """Text cells as floats, with NaN for what is missing. The first that is no number is an error."""
+    """Text cells as floats, with NaN for what is missing. The first that is no number is an error.
+
+    A column that mostly says True or False gives 1 and 0.
+    """
     cells, decimal = trimmed(cells, options), decimal or options.decimal or "."
     if (row := pc.index(pc.match_substring_regex(cells, _PATTERNS[decimal]), False).as_py()) >= 0:
+        if 2 * count_booleans(cells) >= len(cells) - cells.null_count:
+            return _from_booleans(cells, column, place)
         cell = cells[row].as_py()
-        advice = "Correct it, list it under `missing`, or leave the column out with `drop`."
+        advice = _advice(cell, column)
         if is_number(cell):
-            advice = f"Other numbers have the decimal mark {decimal!r}. Correct it, or set `decimal`."
-        elif is_amount(cell):
-            advice = "Remove the currency or percent signs, or leave the column out with `drop`."
+            other = option("decimal", "," if decimal == "." else ".")
+            advice = f"Other numbers have the decimal mark {decimal!r}. Correct it, or use {other}."
         raise InputError(f"{place(row)}, column {column!r}: {cell[:60]!r} is not a number. {advice}")
     cells = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_GROUPS}+]", "")
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
     values = np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
     for row in np.flatnonzero(is_huge(values) & np.isfinite(values)).tolist():
         if (cell := cells[row].as_py()).lstrip("-").isdecimal() and Decimal(cell) != Decimal(values[row]):
-            raise InputError(f"{place(row)}, column {column!r}: {cell[:60]}. {INTEGER_ADVICE}")
+            raise InputError(f"{place(row)}, column {column!r}: {cell[:60]}. {integer_advice(column)}")
     return values
+
+
+def integer_advice(column: str) -> str:
+    return f"{INTEGER_ADVICE} If they are ids, {option('id_column', column)} keeps them exactly."
 
 
 def plain_numbers(cells: Any, column: str, place: Callable[[int], str], options: ReadOptions) -> Array:

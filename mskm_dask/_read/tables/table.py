@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection, Vector, select
 from mskm_dask._types import Array
@@ -107,9 +107,11 @@ def id_warnings(names: Sequence[str], columns: Sequence[Array] | Array) -> list[
         steps = np.diff(head, axis=0)
     whole = (head == np.round(head)).all(axis=0) & (len(head) > 2)
     counting = (steps == 1).all(axis=0) | ((steps > 0).all(axis=0) & (len(head) >= 50))
+    suspects = [
+        names[scalar[at]] for at in np.flatnonzero(whole).tolist() if counting[at] or _ID_NAME.search(names[scalar[at]])
+    ]
     return [
-        f"Column {names[scalar[at]]!r} looks like a row number or an id, and is used as a feature. "
-        "Leave it out with `drop`, or name it as `id_column`."
-        for at in np.flatnonzero(whole).tolist()
-        if counting[at] or _ID_NAME.search(names[scalar[at]])
+        f"Column {name!r} looks like a row number or an id, and is used as a feature. "
+        f"Leave it out with {option('drop', [name])}, or keep it beside the labels with {option('id_column', name)}."
+        for name in suspects
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables import numbers
@@ -86,7 +86,7 @@ class Words(Table):
         if self.count not in (None, rows):
             raise InputError(
                 f"{self.name} has {rows:,} words where its first line says {self.count:,}. If it was cut short on "
-                "purpose, set `skip_rows` to 1."
+                f"purpose, use {option('skip_rows', 1)}."
             )
 
 

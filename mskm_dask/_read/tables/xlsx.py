@@ -11,11 +11,11 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._errors import InputError, nearest_hint, option
 from mskm_dask._read.files import File, stream_of
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.delimited import Delimited
-from mskm_dask._read.tables.numbers import is_number, is_vector
+from mskm_dask._read.tables.numbers import is_boolean, is_number, is_vector
 
 _MOST_HELD_BYTES = 2**29  # of any member but a sheet, such as the workbook's text, which is loaded whole
 _ROWS_AT_ONCE = 1000
@@ -61,7 +61,7 @@ class _Sheet(File):
 
 def _has_numbers(sheet: Any) -> bool:
     cells = (str(cell) for row in sheet.iter_rows(max_row=_ROWS_AT_ONCE, values_only=True) for cell in row)
-    return any(is_number(cell) or is_vector(cell) for cell in cells)
+    return any(is_number(cell) or is_vector(cell) or is_boolean(cell) for cell in cells)
 
 
 def read(file: File, options: ReadOptions) -> Delimited:
@@ -75,7 +75,6 @@ def read(file: File, options: ReadOptions) -> Delimited:
     as_text = dataclasses.replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
     table = Delimited(_Sheet(**vars(file), title=title, decimal=str(as_text.decimal)), as_text)
     if options.variable is None and len(filled) > 1:
-        table.warnings.append(
-            f"{file.name}: read the sheet {title!r}, and not {filled[1:9]}. `variable` picks another."
-        )
+        other = option("variable", filled[1])
+        table.warnings.append(f"{file.name}: read the sheet {title!r}, and not {filled[1:9]}. {other} picks another.")
     return table
