@@ -39,8 +39,8 @@ from mskm_dask._store import (
 )
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.place import Place, is_url, redacted
-from mskm_dask._types.model import NO_DISTANCES, ByRow, Model, Stage
-from mskm_dask._types.names import distinct
+from mskm_dask._types.model import ByRow, Model, Stage
+from mskm_dask._types.names import distinct, position_or_name
 from mskm_dask._types.source import RowNames, Source, describe
 
 __all__ = [
@@ -48,7 +48,6 @@ __all__ = [
     "EFFORTS",
     "MAX_CHOICES",
     "MAX_CLUSTERS",
-    "NO_DISTANCES",
     "PARAMETERS",
     "USER_OPTIONS",
     "ByRow",
@@ -99,6 +98,7 @@ __all__ = [
     "open_source",
     "outputs",
     "points_for",
+    "position_or_name",
     "redacted",
     "row_store",
     "run_folder",

@@ -1,7 +1,6 @@
 """The arguments of each command. Nothing heavy is imported here, so `--help` is instant."""
 
 import argparse
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,20 +13,14 @@ Parser = argparse.ArgumentParser
 _TABLE_FILE = "a .csv, .tsv, .csv.gz or .parquet file"
 
 
-def position_or_name(text: str) -> int | str:
-    return int(text) if re.fullmatch(r"-?(0|[1-9][0-9]{0,8})", text) else text
-
-
 def _add_flag(parser: Parser, flag: Flag, *, greedy: bool) -> None:
     options: dict[str, Any] = {"metavar": flag.metavar}
     if flag.kind == "switch":
         options = {"action": "store_const", "const": flag.sets}
     elif flag.kind == "values":
         options |= {"action": "append"}
-    elif flag.kind == "column":
-        options |= {"type": position_or_name}
     elif flag.kind == "columns":
-        options |= {"type": position_or_name, "action": "extend", "nargs": "+" if greedy else 1}
+        options |= {"action": "extend", "nargs": "+" if greedy else 1}
     parser.add_argument(flag.name, *flag.aliases, dest=flag.key, help=flag.help, **options)
 
 
@@ -188,7 +181,7 @@ def parse(words: Sequence[str], only: str | None = None) -> argparse.Namespace:
     if rest and not _are_assignments(rest, arguments):
         from pipelines import hints  # slow, so only now
 
-        advice = hints.for_unknown_flag(rest, arguments.command, arguments.parser.format_usage())
+        advice = hints.for_unknown_flag(rest, arguments.command, arguments.parser.format_help())
         parser.exit(2, f"Error: unrecognized arguments: {' '.join(rest)}. {advice}\n")
     if rest:
         arguments.set += rest

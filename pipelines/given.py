@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from mskm_dask._api import InputError, is_url, redacted
+from mskm_dask._api import InputError, is_url, position_or_name, redacted
 from pipelines import shell, yaml_file
 from pipelines.config import Compute, Data, Section, assign, listed, put, validate
 from pipelines.flags import flags_of
@@ -67,6 +67,10 @@ def settings(schema: type[M], values: dict[str, Any], arguments: Namespace, file
         value = getattr(arguments, key)
         if value is None:
             continue
+        if flag.kind == "column":
+            value = position_or_name(value)
+        elif flag.kind == "columns":
+            value = list(map(position_or_name, value))
         if key == "data.drop" and isinstance(values.get("data"), dict):  # what was dropped must not come back
             value = [*(listed(values["data"].get("drop")) or ()), *value]
         put(values, key, value)

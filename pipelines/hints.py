@@ -12,9 +12,8 @@ import re
 import sys
 from typing import Any
 
-from mskm_dask._api import InputError
+from mskm_dask._api import InputError, position_or_name
 from pipelines import shell, yaml_file
-from pipelines.arguments import position_or_name
 from pipelines.config import Config, keys
 from pipelines.flags import Flag, flags_of
 
@@ -104,19 +103,19 @@ def rewrite(message: str) -> str:
     return _HINT.sub(_rewritten, re.sub(r"^([a-z_]+): ", _blamed_flag, message))
 
 
-def for_unknown_flag(words: list[str], command: str, usage: str) -> str:
+def for_unknown_flag(words: list[str], command: str, help_text: str) -> str:
     """What to type instead of arguments that the parser did not know."""
     use_flags_of(command)
     typed, equals, value = words[0].partition("=")
     if not equals and len(words) > 1 and not words[1].startswith("--"):
         value = words[1]
     key = _KEYS.get(typed.lstrip("-").replace("-", "_"))
-    if key and "--set" in usage and (key.startswith(("data.", "compute.")) or command == "cluster"):
+    if key and "--set" in help_text and (key.startswith(("data.", "compute.")) or command == "cluster"):
         flag = flags_of(command).get(key)
         if not value:
             return f"Did you mean {setting(key)}?"
         return f"Did you mean {shell.join(flag.name, value) if flag else shell.join('--set', f'{key}={value}')}?"
-    known = re.findall(r"--[a-z-]+", usage)
+    known = re.findall(r"--[a-z-]+", help_text)
     if typed.startswith("-") and (close := difflib.get_close_matches(typed, known, n=1, cutoff=0.7)):
         return f"Did you mean {close[0]}?"
     return f"To list the flags: {shell.mskm(command, '--help')}"

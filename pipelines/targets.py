@@ -10,6 +10,7 @@ from typing import Any
 
 from mskm_dask._api import InputError, Place, export, is_url, outputs, redacted
 from pipelines import paths, shell
+from pipelines.arguments import COMMANDS
 from pipelines.config import Data, listed, put
 from pipelines.terminal import say
 
@@ -41,6 +42,15 @@ def storage_options(url: str, arguments: Namespace, data: Data | None = None) ->
 def place(where: str, arguments: Namespace, data: Data | None = None) -> Place:
     paths.check_on_windows(where)
     return Place.of(where, storage_options(where, arguments, data))
+
+
+def run_place(arguments: Namespace, data: Data | None = None) -> Place:
+    """The run that `predict` or `export` reads."""
+    folder = Place.of(arguments.run, storage_options(arguments.run, arguments, data))
+    if folder.local and folder.local.is_file():
+        example = COMMANDS[arguments.command].example
+        raise InputError(f"{arguments.run} is a file, and not a run folder. The run comes first, as in: {example}")
+    return folder
 
 
 def ending(where: str) -> str:

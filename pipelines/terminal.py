@@ -43,9 +43,10 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def describe_source(source: Source) -> None:
     names = source.feature_names or ()
     listed = f": {', '.join(names[:12])}{', ...' * (len(names) > 12)}" if names else ""
-    say(f"Data: {source.name} has {source.n_rows:,} rows and {source.n_features:,} features{listed}")
+    features = "1 feature" if source.n_features == 1 else f"{source.n_features:,} features"
+    say(f"Data: {source.name} has {source.n_rows:,} rows and {features}{listed}")
     if source.left_out:
-        say(f"Left out: {describe(source.left_out)}")
+        say(f"Left out: {describe(source.left_out)}.{source.category_advice()}")
     for warning in source.warnings:
         warn(warning)
 
@@ -60,10 +61,15 @@ class Display(Observer):
         self._task = self.progress.add_task("starting")
         self._sweep = sweep
         self._name = ""
+        self._has_one_cost = True
         self._steps = 0
 
     def stage_began(self, name: str, k: int | None = None) -> None:
-        self._name = f"{name}, k={k}" if self._sweep and k is not None else name
+        """Without `k`, the stage is for all that there are."""
+        self._name = name
+        self._has_one_cost = k is not None or not self._sweep
+        if self._sweep:
+            self._name += ", every k" if k is None else f", k={k}"
         self._steps = 0
         self.progress.reset(self._task, description=self._name)
         if self.progress.disable:
@@ -71,10 +77,11 @@ class Display(Observer):
 
     def stepped(self, cost: float) -> None:
         self._steps += 1
-        self.progress.update(self._task, description=f"{self._name}: step {self._steps}, cost {cost:,.8g}")
+        shown = f", cost {cost:,.8g}" if self._has_one_cost else ""
+        self.progress.update(self._task, description=f"{self._name}: step {self._steps}{shown}")
 
     def stage_ended(self, stage: Stage) -> None:
-        if self.progress.disable and stage.cost is not None:
+        if self.progress.disable and self._has_one_cost and stage.cost is not None:
             say(f"  cost {stage.cost:,.8g}")
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._read.options import Column, ReadOptions
-from mskm_dask._types.names import distinct
-from mskm_dask._types.source import DROPPED, IDS, NOT_CHOSEN, WEIGHTS, check_width, describe
+from mskm_dask._types.names import distinct, position_or_name
+from mskm_dask._types.source import DROPPED, IDS, NOT_CHOSEN, WEIGHTS, category_advice, check_width, describe
 
 _ELEMENT = re.compile(r"(?s)(.*)\[(\d{1,9})\]")
 
@@ -59,9 +59,11 @@ class _Finder:
     def find(self, column: Column, key: str) -> list[int]:
         where, names = self.where, self.names
         if isinstance(column, int):
-            if not -len(names) <= column < len(names):
-                raise InputError(f"{key}: {where} has columns 0 to {len(names) - 1}, and no column {column}.")
-            return [column % len(names)]
+            if -len(names) <= column < len(names):
+                return [column % len(names)]
+            if str(column) in self.positions:  # such as a year
+                return [self.positions[str(column)]]
+            raise InputError(f"{key}: {where} has columns 0 to {len(names) - 1}, and no column {column}.")
         if column in self.positions:
             return [self.positions[column]]
         start, colon, stop = column.partition(":")
@@ -69,6 +71,8 @@ class _Finder:
             return list(range(len(names)))[int(start) if start else None : int(stop) if stop else None]
         if inside := [i for i, name in enumerate(names) if (found := _ELEMENT.fullmatch(name)) and found[1] == column]:
             return inside  # a vector column that a row store or an opened source has spread out
+        if "," in column and (parts := [part.strip() for part in column.split(",") if part.strip()]):  # a typed list
+            return [i for part in parts for i in self.find(position_or_name(part), key)]
         raise InputError(f"{key}: {where} has no column {column!r}.{nearest_hint(column, names[:2000])}")
 
     def find_one(self, column: Column | None, key: str) -> int | None:
@@ -110,6 +114,8 @@ def select(
         vectors = {finder.positions[name]: Vector(width) for name, width in fitted.items() if width}
         identifier = options.id_column if options.id_column in finder.positions else None
         options = replace(options, columns=list(fitted), drop=(), weight_column=None, id_column=identifier)
+    elif options.match and isinstance(options.id_column, str) and options.id_column not in finder.positions:
+        options = replace(options, id_column=None)  # the model's table had ids, and these bare numbers have none
     weight = finder.find_one(options.weight_column, "weight_column")
     id_ = finder.find_one(options.id_column, "id_column")
     asked = {i: DROPPED for column in options.drop for i in finder.find(column, "drop")}
@@ -135,7 +141,7 @@ def select(
     left_out = {names[i]: reasons.get(i, NOT_CHOSEN) for i in sorted(set(range(len(names))) - set(features))}
     if not features:
         listed = f" Left out: {describe(left_out)}." if left_out else ""
-        raise InputError(f"{where} has no numeric column to cluster.{listed}")
+        raise InputError(f"{where} has no numeric column to cluster.{listed}{category_advice(left_out)}")
     widths = [vectors[j].width if j in vectors else None for j in features]
     check_width(sum(width or 1 for width in widths), where, sparse=sparse)
     spread = distinct([name for j, width in zip(features, widths, strict=True) for name in _elements(names[j], width)])

@@ -1,5 +1,6 @@
 """Names for columns that have none, or the same one."""
 
+import re
 from collections.abc import Sequence
 
 
@@ -18,3 +19,8 @@ def distinct(names: Sequence[str]) -> list[str]:
             candidate = f"{name}.{repeats[name]}"
         result[candidate] = None
     return list(result)
+
+
+def position_or_name(word: str) -> int | str:
+    """A column as it is typed: a whole number is a position."""
+    return int(word) if re.fullmatch(r"-?(0|[1-9][0-9]{0,8})", word) else word

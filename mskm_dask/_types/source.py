@@ -15,7 +15,13 @@ _DENSE_ENOUGH = 0.1  # the share of values that are not zero from which the dens
 EXACT_INTEGERS = 2**53
 INTEGER_ADVICE = "Integers beyond 2**53 lose precision as floats: subtract an offset, or leave the column out."
 ASKED = DROPPED, NOT_CHOSEN, WEIGHTS, IDS, LABEL = ("dropped", "not chosen", "the weights", "the ids", "the label")
-NAN_ADVICE = 'Input contains NaN; nan_policy="omit" leaves out rows with missing values.'
+_TUTORIAL = 'as "Categories and gaps" in docs/tutorial.md shows'
+NAN_ADVICE = (
+    'Input contains NaN; `nan_policy="omit"` leaves out rows with missing values. To keep those rows, fill the gaps '
+    f"first with scikit-learn's SimpleImputer, {_TUTORIAL}."
+)
+CATEGORY_ADVICE = f"To cluster on categories, encode them first with scikit-learn's OneHotEncoder, {_TUTORIAL}."
+_MAY_BE_CATEGORIES = ("text", "text or dates", "nominal")  # among the reasons to leave a column out
 _NARROW = ("float16", "bfloat16", "int8", "uint8")
 
 
@@ -149,12 +155,24 @@ class Source:
     def notices(self) -> list[str]:
         """What a library caller is warned of: doubts, and columns left out that they did not ask to."""
         unasked = {name: why for name, why in self.left_out.items() if why not in ASKED}
-        return [*self.warnings, *([f"{self.name}: left out {describe(unasked)}."] if unasked else [])]
+        if not unasked:
+            return list(self.warnings)
+        return [*self.warnings, f"{self.name}: left out {describe(unasked)}.{self.category_advice()}"]
+
+    def category_advice(self) -> str:
+        """Text beside a vector column is what the vectors stand for, and no category."""
+        has_vectors = any(name.endswith("[0]") for name in self.feature_names or ())
+        return "" if has_vectors else category_advice(self.left_out)
 
 
 def describe(left_out: Mapping[str, str], most: int = 12) -> str:
     listed = ", ".join(f"{name} ({reason})" for name, reason in list(left_out.items())[:most])
     return listed + (f" and {len(left_out) - most} more" if len(left_out) > most else "")
+
+
+def category_advice(left_out: Mapping[str, str]) -> str:
+    """A sentence to append, if a column that was left out may hold categories."""
+    return f" {CATEGORY_ADVICE}" if any(reason in _MAY_BE_CATEGORIES for reason in left_out.values()) else ""
 
 
 def check_width(n_features: int, name: str, *, sparse: bool = False) -> None:
@@ -168,7 +186,7 @@ def check_table(source: Source) -> Source:
     if len(shape) != 2:
         advice = "Reshape your data with reshape(-1, 1) if it has a single feature."
         if len(shape) > 2:
-            advice = "Reshape your data, or pass an xarray.DataArray with `feature_dim`."
+            advice = "Reshape your data to (rows, features), or name its dimensions in xarray, NetCDF or zarr."
         raise InputError(f"Expected a 2-D array, but {name} has the shape {shape}. {advice}")
     if not is_real(dtype):
         cause = "Complex data not supported" if dtype.kind == "c" else "It must hold numbers"

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
-from mskm_dask._api import NO_DISTANCES, ByRow, InputError, Place, by_cluster, export, outputs, redacted, run_folder
+from mskm_dask._api import ByRow, InputError, Place, by_cluster, export, outputs, redacted, run_folder
 from pipelines import overlap, shell, targets
 from pipelines.terminal import say
 
@@ -53,12 +53,16 @@ def _write_by_cluster(output: Place, tables: Iterable[Any], by_row: ByRow, overw
 def run(arguments: Namespace) -> None:
     """Both outputs are checked before either is written."""
     _check_arguments(arguments)
-    folder = Place.of(arguments.run, targets.storage_options(arguments.run, arguments))
+    folder = targets.run_place(arguments)
     stored = run_folder.read_run(folder)
     distances = arguments.by_cluster or arguments.distances
     if distances and stored.by_row.distances is None:
         flag = "--by-cluster" if arguments.by_cluster else "--distances"
-        raise InputError(f"{folder} cannot be exported with {flag}. {NO_DISTANCES}")
+        predict = shell.mskm("predict", redacted(arguments.run), "DATA", "--distances", "-o", "distances.csv")
+        raise InputError(
+            f"{folder} cannot be exported with {flag}: a run of format version 1 stored no distances. Cluster the "
+            f"data again, or compute them for the same centres: {predict}"
+        )
 
     labels = targets.place(arguments.labels, arguments) if arguments.labels else None
     centers = targets.place(arguments.centers, arguments) if arguments.centers else None

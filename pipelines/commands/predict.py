@@ -68,7 +68,7 @@ def run(arguments: Namespace) -> None:
     table_format = None if targets.names_a_store(arguments.output) else targets.table_format(arguments.output, "-o")
     source = {"source": given.source_of(arguments.input)}
     asked = given.settings(given.Reading, {"data": dict(source)}, arguments)
-    folder = Place.of(arguments.run, targets.storage_options(arguments.run, arguments, asked.data))
+    folder = targets.run_place(arguments, asked.data)
     stored = run_folder.read_run(folder)
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
