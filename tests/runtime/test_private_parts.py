@@ -70,6 +70,6 @@ def test_without_expressions_weights_are_still_known_to_share_a_shuffle(monkeypa
     weights = np.arange(len(X), dtype=float)
     frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(w=weights), 3).shuffle("a")
     assert not dask_private.is_steady(object())
-    monkeypatch.setitem(sys.modules, "dask.dataframe.dask_expr._expr", type(sys)("moved"))
+    monkeypatch.delattr("dask.dataframe.dask_expr._expr.are_co_aligned")
     assert dask_private.share_partitions(frame[list("abcd")], frame["w"])
     assert not dask_private.share_partitions(frame, dd.from_pandas(pd.Series(weights), 3))
