@@ -11,8 +11,8 @@ import numpy as np
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.assignment import Clusters, assign, assign_each
 from mskm_dask._passes.draws import farthest
-from mskm_dask._passes.sparse import BLOCK_VALUES, few_rows
-from mskm_dask._runtime.points import Points
+from mskm_dask._passes.points import Points
+from mskm_dask._passes.sparse import BLOCK_VALUES, row_spans
 from mskm_dask._types import Array
 
 _MUCH = 0.1  # of the cost
@@ -80,7 +80,7 @@ def _squares(centers: Array, others: Array) -> Array:
     """From each centre to its own of the others."""
     if centers.size <= BLOCK_VALUES or len(centers) == 1:
         return np.asarray(np.square(others - centers, dtype=np.float64).sum(axis=1))
-    return np.concatenate([_squares(centers[at], others[at]) for at in few_rows(*centers.shape)])
+    return np.concatenate([_squares(centers[at], others[at]) for at in row_spans(*centers.shape)])
 
 
 def _means(points: Points, centers: Array, clusters: Clusters, at: slice) -> Array:
@@ -89,7 +89,7 @@ def _means(points: Points, centers: Array, clusters: Clusters, at: slice) -> Arr
 
 def _filled(points: Points, centers: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
     """The means if no cluster is empty, a few at a time, since centres may be larger than the data."""
-    return ((at, _means(points, centers, clusters, at)) for at in few_rows(*centers.shape))
+    return ((at, _means(points, centers, clusters, at)) for at in row_spans(*centers.shape))
 
 
 def _all_means(points: Points, centers: Array, clusters: Clusters) -> Array:
@@ -115,8 +115,8 @@ def _refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
         weights[donor] -= weight
         moves.append((donor, empty[i]))
     filled = weights > 1e-9 * clusters.weights
-    for at in few_rows(*centers.shape):
-        pull, moved = clusters.pull[at].copy(), centers[at].astype(np.float64)
+    for at in row_spans(*centers.shape):
+        pull, moved = clusters.residuals[at].copy(), centers[at].astype(np.float64)
         for i, (donor, target) in enumerate(moves):
             if at.start <= donor < at.stop:
                 pull[donor - at.start] -= far.weights[i] * (far_row(i) - centers[donor])

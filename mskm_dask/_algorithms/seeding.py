@@ -3,8 +3,8 @@
 import numpy as np
 
 from mskm_dask._passes.draws import draw, earliest, subkey, weight_rate
+from mskm_dask._passes.points import Points
 from mskm_dask._passes.swaps import addition_costs
-from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 _BATCH_VALUES = 2**20  # bounds the candidates on the driver

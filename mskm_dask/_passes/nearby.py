@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from mskm_dask._geometry.lens import tile_spans
 from mskm_dask._kernels import nearby as kernels
 from mskm_dask._kernels.panels import LANES
 from mskm_dask._passes.assignment import assign_each
 from mskm_dask._passes.screen import Quantised, as_panels, quantised
+from mskm_dask._passes.tiles import tile_spans
 from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -26,7 +26,7 @@ def _grouped(centers: Array, key: int) -> tuple[Array, Array]:
     guides = centers[rng.choice(k, math.ceil(k / (1.2 * most)), replace=False)].astype(np.float64)
     for _ in range(_GROUP_STEPS):
         (found,) = assign_each(points, [guides], labelled=True)
-        guides += found.pull[:] / np.maximum(found.weights, 1)[:, None]
+        guides += found.residuals[:] / np.maximum(found.weights, 1)[:, None]
     assert found.labels is not None
     order, sizes, pending = (
         [],

@@ -7,7 +7,8 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from mskm_dask._geometry.lens import Lens, floats
+from mskm_dask._passes.index import CenterIndex, exact_index
+from mskm_dask._passes.tiles import floats
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._runtime.chunked_rows import ChunkedRows, DriverRows
 from mskm_dask._runtime.groups import Group
@@ -18,17 +19,13 @@ from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
 
 T = TypeVar("T")
-OnChunk = Callable[[Chunk, Lens], T]
+OnChunk = Callable[[Chunk], T]
+Centers = Array | CenterIndex
 
 
-def itself(chunk: Chunk, lens: Lens) -> Chunk:
+def itself(chunk: Chunk) -> Chunk:
     """Return the chunk as it is."""
     return chunk
-
-
-def _with_lens(on_chunk: OnChunk[T], lens: Lens, chunk: Chunk) -> T:
-    """Call a chunk function."""
-    return on_chunk(chunk, lens)
 
 
 def _add_up(parts: Sequence[Array]) -> Array:
@@ -84,16 +81,20 @@ class Points:
     def rescale(self, scaling: Scaling) -> Self:
         """See the rows through another scaling from now on."""
         self.scaling = scaling
-        self.lens = Lens(scaling)
+        self.lens = scaling  # former name
         return self
 
-    def bound(self, on_chunk: OnChunk[T]) -> Callable[[Chunk], T]:
-        """Return `on_chunk` as a function of the chunk alone, which is what `data` takes."""
-        return partial(_with_lens, on_chunk, self.lens)
+    def index(self, centers: Centers) -> CenterIndex:
+        """Return an index in which these rows find scaled centres. One that is given is returned as it is."""
+        if isinstance(centers, CenterIndex):
+            return centers
+        return exact_index(centers, self.scaling, sparse=self.sparse)
 
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
         """Make one pass, and combine the chunks' results, of about `nbytes` each. The dashboard shows `name`."""
-        return self.data.reduce(name, self.bound(on_chunk), combine, nbytes)
+        if isinstance(on_chunk, partial) and "lens" in on_chunk.func.__code__.co_varnames:  # former signature
+            on_chunk = partial(on_chunk, lens=self.scaling)
+        return self.data.reduce(name, on_chunk, combine, nbytes)
 
     def total(self, name: str, on_chunk: OnChunk[Array]) -> Array:
         """Make one pass whose results add up."""
@@ -101,11 +102,11 @@ class Points:
 
     def collect(self, name: str, on_chunk: OnChunk[T]) -> list[T]:
         """Make one pass, and bring every chunk's result to the driver."""
-        return self.data.collect(name, self.bound(on_chunk))
+        return self.data.collect(name, on_chunk)
 
     def mapped(self, name: str, on_chunk: OnChunk[Any]) -> list[Group]:
         """Make one pass whose results stay where they are made: on the workers, if there are any."""
-        return self.data.mapped(name, self.bound(on_chunk))
+        return self.data.mapped(name, on_chunk)
 
     def gathered(self) -> "Points":
         """Return the same chunks on the driver, as floats. Only for data known to be small."""
@@ -124,8 +125,7 @@ class SourcePoints(Points):
     def __init__(self, source: Source, *, omit: bool = False, scaling: Scaling | None = None) -> None:
         """A cosine scaling must be given here, since it decides which rows have no direction."""
         scaling = scaling or Scaling.identity(source.n_features)
-        origin = scaling.offset if scaling.unit else None
-        super().__init__(SourceRows(source, omit=omit, origin=origin), scaling)
+        super().__init__(SourceRows(source, omit=omit, origin=scaling.undefined_row), scaling)
         self.source = self.data.source
         self.omit = omit
         self.blocks = self.data.blocks
@@ -138,8 +138,8 @@ class SourcePoints(Points):
 
     def by_row(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...] = ()) -> Any:
         """Return a result for every row, in the input's own kind: NumPy, or a lazy Dask array."""
-        return self.data.by_row(name, self.bound(on_chunk), dtype, columns)
+        return self.data.by_row(name, on_chunk, dtype, columns)
 
     def pending(self, name: str, on_chunk: OnChunk[Array], dtype: Any, columns: tuple[int, ...]) -> "da.Array":
         """Return a result for every row, as a Dask array that is to be computed at once. It uses any kept chunks."""
-        return self.data.pending(name, self.bound(on_chunk), dtype, columns)
+        return self.data.pending(name, on_chunk, dtype, columns)

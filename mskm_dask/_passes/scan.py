@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mskm_dask._errors import InputError
-from mskm_dask._geometry.lens import Lens, float_tiles, floats
 from mskm_dask._kernels.columns import checksum, column_sums
 from mskm_dask._kernels.sparse import entry_checksum, entry_sums
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest
-from mskm_dask._passes.sparse import arrays, few_rows
+from mskm_dask._passes.points import Points, SourcePoints
+from mskm_dask._passes.sparse import csr_arrays, row_spans
+from mskm_dask._passes.tiles import float_tiles, floats
 from mskm_dask._runtime.chunk import Chunk, frozen
-from mskm_dask._runtime.points import Points, SourcePoints
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows
@@ -79,16 +79,14 @@ class Scan(NamedTuple):
 
     def mean_variance(self, scaling: Scaling) -> float:
         """The unit of Lloyd's `tol`. As in scikit-learn it ignores weights."""
-        if scaling.unit:
-            return 1 / len(scaling.factor)
-        return float(np.mean(self.unweighted.variance * scaling.factor**2))
+        return scaling.geometry.mean_variance(self.unweighted.variance * scaling.factor**2)
 
 
 def _sparse_columns(rows: SparseRows, weights: Array) -> ColumnStats:
     """The statistics of the entries, merged with those of the zeros."""
     columns, weights = rows.used_columns(), weights if len(weights) else np.ones(len(rows))
     sums = np.tile([0, 0, np.inf, -np.inf, 0, 0], (len(columns), 1))
-    entry_sums(arrays(rows.narrowed(columns)), frozen(weights, np.float64), sums)
+    entry_sums(csr_arrays(rows.narrowed(columns)), frozen(weights, np.float64), sums)
     (counts, masses, low, high, mean, scatter), weight = sums.T, float(weights.sum())
     zeros = counts < np.count_nonzero(weights)
     with np.errstate(all="ignore"):
@@ -135,12 +133,12 @@ def _merge_all(parts: Sequence[ColumnStats]) -> ColumnStats:
 
 def _checksum(rows: Any, positions: Array) -> int:
     if isinstance(rows, SparseRows):
-        indptr, indices, values = arrays(rows)
+        indptr, indices, values = csr_arrays(rows)
         return int(entry_checksum(indptr, indices, values.view(np.uint64), positions))
     return sum(int(checksum(tile.view(np.uint32), positions[at])) for at, tile in float_tiles(rows))
 
 
-def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk, lens: Lens) -> Scan:
+def _scan(fingerprint: bool, key: int, size: int, horizon: float, chunk: Chunk) -> Scan:
     weighted = _columns(chunk.rows, chunk.weights)
     unweighted = _columns(chunk.rows, chunk.weights[:0]) if len(chunk.weights) else weighted
     digest = 0
@@ -184,7 +182,7 @@ def scan(
     return (found if brief else found.on(points.n_features))._replace(sample=found.sample.first(sample_size))
 
 
-def _weighted_columns(chunk: Chunk, lens: Lens) -> ColumnStats:
+def _weighted_columns(chunk: Chunk) -> ColumnStats:
     return _columns(chunk.rows, chunk.weights)
 
 
@@ -193,9 +191,9 @@ def column_stats(points: Points) -> ColumnStats:
     return points.reduce("scan", _weighted_columns, _merge_all).on(points.n_features)
 
 
-def _checksum_change(chunk: Chunk, lens: Lens) -> int:
+def _checksum_change(chunk: Chunk) -> int:
     rows, positions = chunk.rows, chunk.positions(np.arange(len(chunk.rows)))
-    dense = (_checksum(frozen(rows[at].toarray(), rows.dtype), positions[at]) for at in few_rows(*rows.shape))
+    dense = (_checksum(frozen(rows[at].toarray(), rows.dtype), positions[at]) for at in row_spans(*rows.shape))
     return sum(dense) - _checksum(rows, positions)
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mskm_dask._geometry.lens import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._kernels import screen as kernels
 from mskm_dask._kernels.panels import LANES, dot_error, quantise
 from mskm_dask._kernels.tiles import aligned
+from mskm_dask._passes.tiles import Frame, Tile, tile_spans, zoom_for
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
@@ -35,11 +35,6 @@ def as_panels(values: Array) -> Array:
 
 class Screen:
     """Centres, prepared for a chunk's tiles."""
-
-    @staticmethod
-    def suits(k: int, d: int) -> bool:
-        """With fewer centres or features, quantising a row takes longer than it saves."""
-        return k >= 256 and d >= 32 and k * d >= 2**15
 
     def __init__(self, centers: Array, d: int) -> None:
         """`centers` are in the kernels' layout."""

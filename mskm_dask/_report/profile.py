@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mskm_dask._passes.assignment import nearest
+from mskm_dask._passes.index import exact_index
 from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
@@ -31,7 +31,7 @@ def _nearest(rows: Array, centers: Array) -> Array:
     found, least = np.zeros(len(rows), int), np.full(len(rows), np.inf)
     points = Points.of_rows(rows, np.empty(0), Scaling.identity(rows.shape[1]))
     for at in _blocks(*centers.shape):
-        parts = points.collect("report", lambda chunk, lens, part=centers[at]: nearest(chunk, lens, part))  # type: ignore[misc]
+        parts = points.collect("report", exact_index(centers[at]).nearest)
         labels, squares = map(np.concatenate, zip(*parts, strict=True))
         found, least = np.where(squares < least, labels + at.start, found), np.minimum(squares, least)
     return found

@@ -15,7 +15,6 @@ import numpy as np
 from dask.base import annotate
 from dask.task_spec import List, Task, TaskRef
 
-from mskm_dask._geometry.lens import Lens
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._runtime.points import Group, OnChunk, Points
 from mskm_dask._runtime.spill import Spilled
@@ -26,8 +25,8 @@ Work = Callable[[Iterable[tuple[Chunk, Array]]], T]  # takes chunks, each with t
 Share = tuple[str | None, list[Group]]  # a worker, and the groups of one task there
 
 
-def _hold(on_chunk: OnChunk[Chunk], spill: str | None, chunk: Chunk, lens: Lens) -> Chunk | Spilled:
-    return Spilled(spill, on_chunk(chunk, lens)) if spill else on_chunk(chunk, lens)
+def _hold(on_chunk: OnChunk[Chunk], spill: str | None, chunk: Chunk) -> Chunk | Spilled:
+    return Spilled(spill, on_chunk(chunk)) if spill else on_chunk(chunk)
 
 
 def _loaded(groups: Sequence[list[Chunk | Spilled]]) -> Iterator[Chunk]:

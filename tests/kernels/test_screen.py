@@ -6,18 +6,19 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from mskm_dask import MultiSwapKMeans, cost, lloyd
-from mskm_dask._geometry.lens import Lens, floats
 from mskm_dask._kernels.panels import dot_error
 from mskm_dask._kernels.screen import UNSURE
+from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.screen import Screen, quantised
+from mskm_dask._passes.tiles import floats, scaled_tiles
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types.scaling import Scaling
 from tests import oracle
 
 
 def screened(X, centers):
-    lens = Lens(Scaling.identity(X.shape[1]))
-    return Screen(lens.centers(centers), X.shape[1]).labels(next(lens.tiles(Chunk(X))))
+    tiles = scaled_tiles(Chunk(X), Scaling.identity(X.shape[1]))
+    return Screen(padded(centers), X.shape[1]).labels(next(tiles))
 
 
 def assert_screened_exactly(X, centers):

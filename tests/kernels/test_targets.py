@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from mskm_dask import MultiSwapKMeans
-from mskm_dask._geometry.lens import floats
 from mskm_dask._kernels.simd import FEATURES
 from mskm_dask._passes.nearby import Nearby
+from mskm_dask._passes.tiles import floats
 from tests import oracle
 from tests.kernels.test_kernels import assert_exact
 from tests.kernels.test_screen import assert_screened_exactly, screened

@@ -87,8 +87,8 @@ def test_late_workers_take_their_share_and_may_be_lost(own, stored):
 
     def shares():
         found = assign(data, X[:5])
-        assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
-        chunks = collections.Counter(data.collect("who", lambda chunk, lens: get_worker().address))
+        assert (found.cost, found.residuals.tobytes()) == (expected.cost, expected.residuals.tobytes())
+        chunks = collections.Counter(data.collect("who", lambda chunk: get_worker().address))
         return sorted(chunks.values())
 
     assert shares() == [8]
@@ -106,7 +106,7 @@ def test_a_pass_with_large_results_has_the_same_bits(own, monkeypatch):
     monkeypatch.setattr(execution, "_LARGE_RESULT_BYTES", -1)
     source = open_source(oracle.store("x.zarr", X, (25_000, 4)))
     found, expected = assign(SourcePoints(source), X[:5]), on_threads(lambda: assign(SourcePoints(source), X[:5]))
-    assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
+    assert (found.cost, found.residuals.tobytes()) == (expected.cost, expected.residuals.tobytes())
     assert found.cost == pytest.approx(oracle.cost(X, X[:5]))
 
 
@@ -174,5 +174,5 @@ def test_many_blocks_make_few_tasks_and_the_same_bits(own, monkeypatch, graph):
     assert len(stream.data) < 20
     monkeypatch.setattr(source_rows, "_LONGEST_RUN", 1)
     expected = on_threads(lambda: assign(SourcePoints(source), X[:5]))
-    assert (found.cost, found.pull.tobytes()) == (expected.cost, expected.pull.tobytes())
+    assert (found.cost, found.residuals.tobytes()) == (expected.cost, expected.residuals.tobytes())
     np.testing.assert_array_equal(on_threads(labelled.compute), oracle.squared(X[:50_000], X[:5]).argmin(axis=1))

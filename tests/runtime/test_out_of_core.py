@@ -116,7 +116,7 @@ def test_a_pass_lets_go_of_large_results_once_they_are_combined():
         made.append(weakref.ref(result))
         return result
 
-    def on_chunk(chunk, lens):
+    def on_chunk(chunk):
         alive.append(sum(result() is not None for result in made))
         return noted(np.ones(1))
 

@@ -24,7 +24,7 @@ def test_a_stream_is_not_read_far_ahead_of_slow_work(monkeypatch, by_row):
     monkeypatch.setattr(blocks, "block_rows", lambda *_: 1000)
     stream, leads = Ones(), []
 
-    def slow(chunk, lens):
+    def slow(chunk):
         time.sleep(0.003)
         leads.append(stream.decoded - chunk.start)
         return chunk.rows[:, 0]

@@ -37,7 +37,7 @@ def test_with_the_whole_bound_the_totals_are_those_of_the_nearest_centres(seed, 
             found, labels = passes.assign(centers), oracle.squared(X, centers).argmin(axis=1)
             assert found.cost == pytest.approx(oracle.cost(X, centers, weights), rel=1e-4)
             np.testing.assert_allclose(found.weights, np.bincount(labels, weights, k), atol=2)
-            np.testing.assert_allclose(found.pull.sum(axis=0) + found.weights @ centers, weights @ X, rtol=1e-9)
+            np.testing.assert_allclose(found.residuals.sum(axis=0) + found.weights @ centers, weights @ X, rtol=1e-9)
             centers = centers + 0.02 * scale * rng.normal(size=centers.shape)
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.track import Track
-from mskm_dask._geometry.lens import Frame
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.nearby import Nearby
+from mskm_dask._passes.tiles import Frame
 from mskm_dask._runtime.held import Held
 from mskm_dask._runtime.points import Points
 from mskm_dask._search.bulk.partition import NO_SWAPS, Halves, Masses, Partition, squares

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mskm_dask._geometry.lens import Frame, tile_spans
 from mskm_dask._kernels import moves as kernels
 from mskm_dask._passes.draws import Arrivals, merge_earliest, thinned_rows
 from mskm_dask._passes.nearby import Nearby
+from mskm_dask._passes.tiles import Frame, tile_spans
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._runtime.held import Held
 from mskm_dask._types import Array

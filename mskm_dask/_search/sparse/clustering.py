@@ -3,7 +3,7 @@
 import numpy as np
 
 from mskm_dask._kernels import sparse_moves as kernels
-from mskm_dask._passes.sparse import arrays, column_counts, inverted, padded_width, squared_lengths, summed
+from mskm_dask._passes.sparse import column_counts, csr_arrays, inverted, padded_width, squared_lengths, summed
 from mskm_dask._types import Array
 from mskm_dask._types.sparse import SparseRows
 
@@ -48,14 +48,14 @@ class Clustering:
         for _ in range(times):
             before = self.labels.copy()
             kernels.sweep_rows(
-                arrays(self.rows), self.weights, index, totals, self.unit, self.labels, self.prices, rivals
+                csr_arrays(self.rows), self.weights, index, totals, self.unit, self.labels, self.prices, rivals
             )
             if np.array_equal(before, self.labels):
                 break
 
     def _offer(self, places: Array) -> tuple[Array, Array]:
         sums, best = np.zeros((len(places), 3)), np.empty(len(self.rows), np.int32)
-        kernels.try_axes(arrays(self.rows), self.weights, self._lengths - self.prices, places, sums, best)
+        kernels.try_axes(csr_arrays(self.rows), self.weights, self._lengths - self.prices, places, sums, best)
         return sums.T, best
 
     def _axes(self, most: int) -> Array:

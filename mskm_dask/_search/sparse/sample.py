@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mskm_dask._passes.sparse import Fold, Folded, Indexed, few_rows
+from mskm_dask._passes.index.sparse import SparseIndex
+from mskm_dask._passes.sparse import ScaledRows, SparseScaling, row_spans
 from mskm_dask._runtime.points import Points, itself
 from mskm_dask._search.sparse.clustering import Clustering
 from mskm_dask._types import Array
@@ -19,7 +20,7 @@ class SparseSample:
         weights = np.concatenate([chunk.mass() for chunk in chunks])
         order = np.random.default_rng(key).permutation(np.flatnonzero(weights > 0))
         mean_weight = float(weights[order].mean())
-        self.fold = Fold(points.scaling)
+        self.fold = SparseScaling(points.scaling)
         self.rows = self.fold(SparseRows.stacked([chunk.rows for chunk in chunks]).take(order)).rows
         extent = max(self.rows.data.max(initial=0), -self.rows.data.min(initial=0))
         self.zoom = 1.0
@@ -32,7 +33,7 @@ class SparseSample:
 
     def start_from(self, centers: Array) -> float:
         """Put each row with its nearest centre. Returns the cost."""
-        labels, squares = Indexed(centers, self.fold).nearest(Folded(self.rows))
+        labels, squares = SparseIndex(centers, self.fold.scaling).nearest_scaled(ScaledRows(self.rows))
         self.clusters.relabel(labels, squares * self.zoom * self.zoom)
         return float((self.clusters.weights * self.clusters.prices).sum()) * self.unit_cost
 
@@ -40,6 +41,6 @@ class SparseSample:
         """Overwrite the centres, which may be larger than the data. With too few distinct rows, some repeat."""
         means = self.clusters.means()[0]
         means.data /= self.zoom
-        for at in few_rows(*centers.shape):
+        for at in row_spans(*centers.shape):
             some = means.take(np.arange(at.start, at.stop) % len(means))
             centers[at] = self.fold.scaling.project(self.fold.dense(some.matrix(), np.ones(len(some))))
