@@ -6,26 +6,28 @@ from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._checks import MAX_CLUSTERS, enough_rows
 from mskm_dask._errors import InputError, check_format_version, nearest_hint
 from mskm_dask._fit.choose import compare
+from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.parameter import Parameter
 from mskm_dask._fit.plan import Plan
-from mskm_dask._fit.room import check_room
+from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
-from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
+from mskm_dask._fit.stages import Fit
 from mskm_dask._kernels.jit import cache_is_cold, say_compiling
 from mskm_dask._model.apply import points_for
 from mskm_dask._model.publish import Output, write_runs
+from mskm_dask._model.warnings import empty_cluster_warning
 from mskm_dask._passes.assignment import assign, lazily_placed
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
+from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._read.finding import find_files
 from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._read.tables.lines import marked_encoding
-from mskm_dask._runtime.points import Points, SourcePoints
 from mskm_dask._runtime.scheduler import summon_worker
-from mskm_dask._search.dense.lookahead import EFFORTS
-from mskm_dask._search.search import Search
+from mskm_dask._search.choice import local_search
+from mskm_dask._search.options import SearchOptions
 from mskm_dask._store import (
     atomic,
     by_cluster,
@@ -45,7 +47,6 @@ from mskm_dask._types.source import RowNames, Source, describe
 
 __all__ = [
     "DEFAULTS",
-    "EFFORTS",
     "MAX_CHOICES",
     "MAX_CLUSTERS",
     "PARAMETERS",
@@ -63,7 +64,7 @@ __all__ = [
     "ReadOptions",
     "RowNames",
     "Rule",
-    "Search",
+    "SearchOptions",
     "Settings",
     "Source",
     "SourcePoints",
@@ -74,8 +75,8 @@ __all__ = [
     "by_cluster",
     "cache_is_cold",
     "cache_root",
+    "check_center_memory",
     "check_format_version",
-    "check_room",
     "checkpoint",
     "checksums",
     "compare",
@@ -93,6 +94,7 @@ __all__ = [
     "label_store",
     "lazily_placed",
     "lloyd",
+    "local_search",
     "marked_encoding",
     "nearest_hint",
     "open_source",

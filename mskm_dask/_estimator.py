@@ -13,16 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
+from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import DEFAULTS, Settings
-from mskm_dask._fit.stages import Fit, Observer, empty_cluster_warning
+from mskm_dask._fit.stages import Fit
 from mskm_dask._fit.stream import Stream, measured, own_copy
 from mskm_dask._model.apply import points_for
 from mskm_dask._model.few import few_labels, for_no_rows, has_no_rows, plain_source
 from mskm_dask._model.fitted import NO_LABELS, Fitted
+from mskm_dask._model.warnings import empty_cluster_warning
 from mskm_dask._passes import assignment
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._store import outputs
 from mskm_dask._store.place import Place

@@ -11,17 +11,18 @@ from mskm_dask._algorithms import lloyd as lloyd_algorithm
 from mskm_dask._algorithms import seeding
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
+from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.narrowing import Narrowing
-from mskm_dask._fit.room import check_room
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import scan
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
-from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._runtime.scheduler import blocking_allowed
-from mskm_dask._search.dense.lookahead import EFFORTS
-from mskm_dask._search.search import METHODS, Search
+from mskm_dask._search import choice
+from mskm_dask._search.options import METHODS, SearchOptions
+from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source
@@ -131,7 +132,7 @@ def kmeans_plusplus(
     trials = 2 + int(np.log(k)) if n_local_trials is None else check.whole("n_local_trials", n_local_trials, 1)
     points = _points(X, sample_weight, nan_policy, metric)
     check.enough_rows(k, points.n_rows, points.source.name)
-    check_room(points.source, k, points.source.result_dtype)
+    check_center_memory(points.source, k, points.source.result_dtype)
     narrowing = _narrowed(points)
     check.enough_rows(k, narrowing.scan.n_rows, points.source.name)
     centers, indices = seeding.kmeans_plusplus(narrowing.points, k, key, trials)
@@ -164,17 +165,20 @@ def local_search(
     The first step swaps in the rows that `d2_sample` draws with the same `random_state`.
     """
     deadline = deadline_after(None if max_time is None else check.not_negative("max_time", max_time))
-    search = Search.checked(check.one_of("method", method, METHODS), swap_size, n_steps, epsilon, max_candidates)
+    check.one_of("method", method, METHODS)
+    options = SearchOptions.checked(
+        method=method, swap_size=swap_size, n_steps=n_steps, epsilon=epsilon, max_candidates=max_candidates
+    )
     points = _points(X, sample_weight, nan_policy, metric)
     start = _start(points, centers)
-    search.refuse_if_too_large(len(start))
+    refuse_if_too_large(options, len(start))
     narrowing = _narrowed(points, start) if points.sparse else None
     track = Track((narrowing.cut(start) if narrowing else start).astype(np.float64), deadline=deadline)
-    search.run(
+    choice.local_search(
         narrowing.points if narrowing else points.keep_if_it_fits(),
         track,
+        options,
         check.seed_from(random_state),
-        EFFORTS["normal"][0],
     )
     narrow = track.centers.astype(start.dtype)  # rows fit the data's type; means may not
     found = narrow if (narrow == track.centers).all() else track.centers

@@ -2,7 +2,7 @@
 
 from dask.utils import format_bytes
 
-from mskm_dask._api import Place, Plan, SourcePoints, check_room
+from mskm_dask._api import Place, Plan, SourcePoints, check_center_memory
 from pipelines import compute, datasets, terminal
 from pipelines.config import Config
 from pipelines.terminal import say
@@ -16,7 +16,7 @@ def describe_plan(config: Config, output: Place) -> None:
     with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
         points = SourcePoints(source, omit=settings.omit)
         budget, blocks = points.scheduler.budget(), points.blocks
-        check_room(
+        check_center_memory(
             source, sum(k for k, _ in settings.starts), source.result_dtype if settings.scaling == "none" else float
         )
     plan, k = Plan.of(settings, source), settings.ks[-1]

@@ -33,14 +33,14 @@ def silhouette(distances: Array, weights: Array, labels: Array) -> float | None:
 
 def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
     """The table of cost and silhouette by k, the suggested k and the reason, as summary.json holds them."""
-    sample = fit.pilot.prefix(_SAMPLE_ROWS)
+    sample = fit.scanned.rows.pilot.prefix(_SAMPLE_ROWS)
     if fit.data.sparse:
-        distances = pairwise(rows := sample.drawn.rows, fit.scaling)
+        distances = pairwise(rows := sample.drawn.rows, fit.data.scaling)
         labels = [nearest(Chunk(rows), fit.data.lens, fit.narrowing.cut(model.centers))[0] for model in models]
     else:
         from scipy.spatial.distance import pdist, squareform  # slow to import
 
-        distances = squareform(pdist(rows := fit.scaling.apply(sample.drawn.rows)))
+        distances = squareform(pdist(rows := fit.data.scaling.apply(sample.drawn.rows)))
         labels = [nearest_of(rows, model.centers) for model in models]
     scores = {len(m.centers): silhouette(distances, sample.weights, own) for m, own in zip(models, labels, strict=True)}
     table = [

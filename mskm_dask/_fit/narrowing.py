@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import BriefStats, Scan
-from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 

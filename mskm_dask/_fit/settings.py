@@ -12,8 +12,8 @@ from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._passes.draws import subkey
-from mskm_dask._search.dense.lookahead import EFFORTS
-from mskm_dask._search.search import METHODS, Search
+from mskm_dask._search.options import EFFORTS, METHODS, SearchOptions
+from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 
@@ -21,10 +21,12 @@ MAX_CHOICES = 200
 _RANDOM_STARTS = 10
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if callable(value):
         return "a function"
-    return np.asarray(value).tolist() if isinstance(value, np.generic) or np.ndim(value) else value
+    if isinstance(value, np.generic) or np.ndim(value):
+        return np.asarray(value).tolist()
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,7 @@ class Settings:
     given: dict[str, Any]  # the estimator's parameters, as JSON can hold them
 
     method: str = declare("lookahead", "search", words=(*METHODS, "none"))
-    effort: str = declare("normal", "search", words=tuple(EFFORTS))
+    effort: str = declare("normal", "search", words=EFFORTS)
     swap_size: int | str = declare("auto", "search", words=("auto",), kind=int, low=1, high=check.MAX_SWAP_SIZE)
     n_steps: int | str = declare("auto", "search", words=("auto",), kind=int)
     sample_size: int | str | None = declare("auto", "search", words=("auto",), kind=int, low=1, optional=True)
@@ -59,18 +61,30 @@ class Settings:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
         values = {name: PARAMETERS[name].checked(name, value) for name, value in given.items()}
-        unguided = callable(init := values["init"]) or (isinstance(init, str) and init == "random")
+        init = values["init"]
+        unguided = callable(init) or (isinstance(init, str) and init == "random")
         if isinstance(given["n_init"], str) and unguided and values["method"] == "none":
             values["n_init"] = _RANDOM_STARTS  # as in scikit-learn; a search does more than restarts would
-        settings = cls(ks=tuple(ks), seed=seed, given={name: _plain(value) for name, value in given.items()}, **values)
-        settings.search.refuse_if_too_large(ks[-1])
+        as_given = {name: _for_json(value) for name, value in given.items()}
+        settings = cls(ks=tuple(ks), seed=seed, given=as_given, **values)
+        refuse_if_too_large(settings.search, ks[-1])
         if isinstance(settings.sample_size, int):
             check.whole("sample_size", settings.sample_size, ks[-1])
         return settings
 
     @cached_property
-    def search(self) -> Search:
-        return Search.checked(self.method, self.swap_size, self.n_steps, self.epsilon, self.max_candidates)
+    def search(self) -> SearchOptions:
+        return SearchOptions.checked(
+            method=self.method,
+            swap_size=self.swap_size,
+            n_steps=self.n_steps,
+            epsilon=self.epsilon,
+            max_candidates=self.max_candidates,
+        )
+
+    @property
+    def init_is_array(self) -> bool:
+        return not (isinstance(self.init, str) or callable(self.init))
 
     @property
     def omit(self) -> bool:
@@ -79,7 +93,7 @@ class Settings:
     @property
     def starts(self) -> list[tuple[int, int]]:
         """The k and the key of each."""
-        n_init = self.n_init if isinstance(self.init, str) or callable(self.init) else 1
+        n_init = 1 if self.init_is_array else self.n_init
         return [(k, subkey(self.seed, k, i)) for k in self.ks for i in range(n_init)]
 
     def start_centers(self, value: Any, n_features: int, k: int | None = None) -> Array:

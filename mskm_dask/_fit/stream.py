@@ -11,13 +11,14 @@ from mskm_dask import _checks as check
 from mskm_dask._algorithms.sample import ROUGH_CENTERS, Sample, draw_sample, pilot_size
 from mskm_dask._algorithms.summary import Gate, Summary, Weighted
 from mskm_dask._errors import InputError
+from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import Settings
-from mskm_dask._fit.stages import Fit, Observer
+from mskm_dask._fit.stages import Fit
 from mskm_dask._passes import assignment
 from mskm_dask._passes.draws import subkey
+from mskm_dask._passes.points import Points, SourcePoints, itself
 from mskm_dask._passes.scan import LARGEST, ColumnStats, Scan, column_stats, merge_columns, scan
 from mskm_dask._runtime.chunk import Cleaner
-from mskm_dask._runtime.points import Points, SourcePoints, itself
 from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.scaling import Scaling

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from mskm_dask._errors import InputError
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._read.opening import open_source
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._runtime.points import SourcePoints
 from mskm_dask._types.model import Model
 
 

@@ -1,7 +1,6 @@
 """Run folders on disk. docs/formats.md describes them."""
 
 import contextlib
-import dataclasses
 import importlib.metadata
 import io
 import json
@@ -147,7 +146,7 @@ def write_summary(folder: Place, model: Model, **details: Any) -> None:
         "n_iter": model.n_iter,
         "stand_in": False,
         "resumed": model.resumed,
-        "stages": [{k: v for k, v in dataclasses.asdict(s).items() if k != "history"} for s in model.stages],
+        "stages": [{k: v for k, v in s.stored().items() if k != "history"} for s in model.stages],
         "seed": model.parameters["random_state"],
         "parameters": model.parameters,
         "config": None,
@@ -201,7 +200,7 @@ def read_run(folder: Place) -> Run:
         n_rows=summary["n_rows"],
         n_omitted=summary["n_omitted"],
         feature_names=tuple(map(str, result["feature"].values)) if result.attrs["named_features"] else None,
-        stages=[Stage(**stage, history=costs[owners == stage["name"]].tolist()) for stage in summary["stages"]],
+        stages=[Stage.restored(s | {"history": costs[owners == s["name"]].tolist()}) for s in summary["stages"]],
         parameters=summary["parameters"],
         resumed=summary["resumed"],
         exemplars=result["exemplars"].values if "exemplars" in result.data_vars else None,

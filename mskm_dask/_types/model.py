@@ -1,7 +1,7 @@
 """What a fit leaves behind."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
@@ -23,6 +23,28 @@ class Stage:
     passes: int = 0
     on_sample: bool = False
     history: list[float] = field(default_factory=list)
+
+    def stored(self) -> dict[str, Any]:
+        """The stage under the keys that checkpoints, summaries and pickles have for it. They must stay."""
+        return {
+            "name": self.name,
+            "cost": self.cost,
+            "seconds": self.seconds,
+            "passes": self.passes,
+            "on_sample": self.on_sample,
+            "history": self.history,
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        return cls(
+            name=stored["name"],
+            cost=stored["cost"],
+            seconds=stored["seconds"],
+            passes=stored["passes"],
+            on_sample=stored["on_sample"],
+            history=stored["history"],
+        )
 
 
 class ByRow(NamedTuple):

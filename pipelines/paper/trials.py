@@ -10,16 +10,16 @@ from pydantic import BeforeValidator, Field
 
 from mskm_dask._api import (
     DEFAULTS,
-    EFFORTS,
     Points,
     Rule,
-    Search,
+    SearchOptions,
     Track,
     assign,
     deadline_after,
     earliest,
     kmeans_plusplus,
     lloyd,
+    local_search,
     subkey,
     weight_rate,
 )
@@ -62,8 +62,14 @@ class Trial(NamedTuple):
     def variant(self) -> str:
         return _SEEDING if self.method == _SEEDING else f"{self.method} p={self.p}"
 
-    def search(self, n_steps: int) -> Search:
-        return Search.checked(self.method, self.p, n_steps, DEFAULTS["epsilon"], DEFAULTS["max_candidates"])
+    def search(self, n_steps: int) -> SearchOptions:
+        return SearchOptions.checked(
+            method=self.method,
+            swap_size=self.p,
+            n_steps=n_steps,
+            epsilon=DEFAULTS["epsilon"],
+            max_candidates=DEFAULTS["max_candidates"],
+        )
 
 
 def trials(config: ExperimentConfig) -> Iterator[Trial]:
@@ -95,13 +101,13 @@ def measure(config: ExperimentConfig, points: Points, trial: Trial) -> dict[str,
     track, ends = Track(seeds, [assign(points, seeds).cost]), list[float]()
     lloyd_seconds = _timed_lloyd(points, Track(seeds), config.lloyd_iterations)
     if trial.method != _SEEDING:
-        key, level = subkey(trial.seed, "search"), EFFORTS["normal"][0]
-        trial.search(1).run(points, Track(seeds), key, level)  # warm, so that no compiling is timed
+        key = subkey(trial.seed, "search")
+        local_search(points, Track(seeds), trial.search(1), key)  # warm, so that no compiling is timed
         timed = config.experiment == "deadline"
         track.deadline = deadline_after(config.deadlines * lloyd_seconds if timed else None)
         began = time.perf_counter()
         track.on_step = lambda: ends.append(time.perf_counter() - began)
-        trial.search(10**9 if timed else config.n_steps).run(points, track, key, level)
+        local_search(points, track, trial.search(10**9 if timed else config.n_steps), key)
     costs = track.history
     if config.experiment == "lloyd":
         after = Track(track.centers)

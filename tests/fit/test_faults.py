@@ -41,10 +41,10 @@ def _data(_own_folders):
     ("where", "calls", "number"),
     [
         ("mskm_dask._store.row_store.describe_rows", 1, signal.SIGKILL),
-        ("mskm_dask._fit.stages.scan", 1, signal.SIGTERM),
+        ("mskm_dask._fit.scanning.scan", 1, signal.SIGTERM),
         ("mskm_dask._search.dense.swap.merge_cheapest", 3, signal.SIGKILL),
         ("mskm_dask._search.dense.swap.merge_cheapest", 3, signal.SIGINT),
-        ("mskm_dask._fit.stages.lloyd_together", 1, signal.SIGKILL),
+        ("mskm_dask._fit.last_stage.lloyd_together", 1, signal.SIGKILL),
         ("mskm_dask._store.run_folder.write_summary", 1, signal.SIGKILL),
     ],
 )

@@ -15,7 +15,7 @@ import zarr
 from distributed import Client, LocalCluster, get_task_stream
 
 from mskm_dask import MultiSwapKMeans, cost
-from mskm_dask._fit.stages import Observer
+from mskm_dask._fit.progress import Observer
 from tests import oracle
 
 WORKER = (

@@ -11,9 +11,9 @@ import numpy as np
 
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.draws import subkey
+from mskm_dask._passes.points import Points
 from mskm_dask._passes.scan import ColumnStats, column_stats
 from mskm_dask._passes.swaps import addition_costs
-from mskm_dask._runtime.points import Points
 from mskm_dask._search.paper.multiswap import remove_greedily, with_draws
 from mskm_dask._search.paper.nice import nice_means
 from mskm_dask._types import Array

@@ -8,8 +8,8 @@ import numpy as np
 from mskm_dask._algorithms.track import Track
 from mskm_dask._errors import InputError
 from mskm_dask._passes.draws import draw, subkey
+from mskm_dask._passes.points import Points
 from mskm_dask._passes.swaps import cheapest_removal, count_sets, masked_removals, single_removals
-from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 _MAX_SETS = 5_000_000  # a table of 40 MB for each chunk in flight

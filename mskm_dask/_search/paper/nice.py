@@ -8,8 +8,8 @@ import numpy as np
 from mskm_dask._geometry.lens import Lens
 from mskm_dask._passes.assignment import nearest, ready
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
+from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 

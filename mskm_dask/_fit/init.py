@@ -6,7 +6,7 @@ import numpy as np
 
 from mskm_dask._fit.settings import Settings
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
-from mskm_dask._runtime.points import SourcePoints
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._types import Array
 
 _SHOWN_VALUES = 2**23
