@@ -40,6 +40,7 @@ from mskm_dask._store import (
     run_folder,
 )
 from mskm_dask._store.label_store import finish_store
+from mskm_dask._store.names import portable_name, windows_allows
 from mskm_dask._store.place import Place, is_url, redacted
 from mskm_dask._types.model import ByRow, Model, Stage
 from mskm_dask._types.names import distinct, position_or_name
@@ -100,6 +101,7 @@ __all__ = [
     "open_source",
     "outputs",
     "points_for",
+    "portable_name",
     "position_or_name",
     "redacted",
     "row_store",
@@ -109,6 +111,7 @@ __all__ = [
     "subkey",
     "summon_worker",
     "weight_rate",
+    "windows_allows",
     "write_row_store",
     "write_runs",
 ]

@@ -71,7 +71,7 @@ def centers_from(name: str, value: Any, n_features: int | None) -> Array:
 def directions(name: str, centers: Array, scaling: Scaling) -> Array:
     """Centres in the data's own units, of which none may lack a direction if the metric is cosine."""
     if scaling.unit and (zero := (centers == scaling.offset).all(axis=1)).any():
-        raise InputError(f'Row {zero.argmax()} of {name} is all zeros, so it has no direction for metric="cosine".')
+        raise InputError(f'Row {zero.argmax()} of {name} is all zeros, so it has no direction for `metric="cosine"`.')
     return centers
 
 

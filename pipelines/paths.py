@@ -2,21 +2,16 @@
 
 import glob
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
-from mskm_dask._api import InputError, is_url, redacted
-
-_FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
-_RESERVED = re.compile(r"(?i)(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\..*)?")
+from mskm_dask._api import InputError, is_url, portable_name, redacted, windows_allows
 
 
 def named_after(source: str) -> str:
     """A name for a run, from the path, glob or URL of its data, that every system allows."""
-    stem = Path(redacted(source)).name.partition(".")[0].strip("*?")
-    name = _FORBIDDEN.sub("_", stem).rstrip(" ") or "run"
-    return f"{name}_" if _RESERVED.fullmatch(name) else name
+    name = Path(redacted(source)).name.partition(".")[0].strip("*?") or "run"
+    return name if windows_allows(name) else portable_name(name)
 
 
 def check_on_windows(where: str) -> None:
@@ -25,10 +20,8 @@ def check_on_windows(where: str) -> None:
         return
     path = PureWindowsPath(where)
     for name in path.parts[1:] if path.anchor else path.parts:
-        if sign := _FORBIDDEN.search(name):
-            raise InputError(f"{where}: Windows allows no {sign[0]!r} in a name. Choose another output.")
-        if _RESERVED.fullmatch(name):
-            raise InputError(f"{where}: Windows keeps the name {name} for a device. Choose another output.")
+        if name != ".." and not windows_allows(name):
+            raise InputError(f"{where}: Windows does not allow the name {name!r}. Choose another output.")
 
 
 def for_stand_in(output: str) -> str:

@@ -33,15 +33,20 @@ def test_example_runs(capsys, monkeypatch, path):
 
 
 def test_the_tutorial_runs(mskm, capsys):
+    printed = ""
     for kind, block in re.findall(r"(?s)```(python|sh)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8")):
         if kind == "python":
             exec(block, {})
+            printed += capsys.readouterr().out
         else:
             for line in block.splitlines():
                 mskm(*shlex.split(line)[1:])
     assert Path("runs/wines/report.html").exists()
     assert list(pd.read_csv("new-labels.csv")) == ["bottle", "label", "distance"]
-    assert str(pd.read_csv("new-labels.csv")["label"].to_numpy()) in capsys.readouterr().out
+    assert str(pd.read_csv("new-labels.csv")["label"].to_numpy()) in printed
+    cellar = mskm_dask.load("runs/cellar")
+    assert "colour_deep" in cellar.feature_names_in_
+    assert len(cellar.labels_) == len(pd.read_csv("cellar.csv"))
 
 
 def tabled_keys(page):

@@ -1,18 +1,18 @@
 """Rows as Parquet in the Hive layout, each cluster sorted by distance. It is a sample sort through the disk."""
 
+import contextlib
 import itertools
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet
 
-from mskm_dask._store import outputs
+from mskm_dask._store import export, outputs
 from mskm_dask._store.place import Place
 from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow
@@ -24,7 +24,7 @@ _PROBES = 64  # for each bucket
 
 def is_own(folder: Place) -> bool:
     """Whether the folder holds such an export and nothing else."""
-    content = set(outputs.content(folder)) - {".DS_Store"}
+    content = set(outputs.content(folder))
     files = [name for name in folder.files() if name.partition("/")[0] in content]
     return bool(files) and all(re.fullmatch(rf"label=-?\d+/{re.escape(_FILE)}", name) for name in files)
 
@@ -68,31 +68,31 @@ def _spill(tables: Iterable[Any], splitters: Array, scratch: Path) -> None:
                 stream.write_table(table.take(places))
 
 
-def _pieces(path: Path) -> Iterator[Any]:
+def _pieces(path: Path) -> Generator[Any, None, None]:
     with pa.OSFile(str(path)) as file:
         while file.tell() < file.size():
             yield pa.ipc.open_stream(file).read_all()
     path.unlink()
 
 
-def _in_order(scratch: Path) -> Iterator[tuple[int, Any]]:
+def _in_order(scratch: Path) -> Generator[tuple[int, Any], None, None]:
     """Parts of clusters, with their labels. Rows at one distance stay in the order of the input."""
-    for bucket in sorted(int(path.name) for path in scratch.iterdir()):
-        pieces = _pieces(scratch / str(bucket))
-        for table in pieces if bucket % 2 else [pa.concat_tables(pieces).combine_chunks()]:
-            distances, rest = table["distance"].to_numpy(), table.drop_columns("label")
-            for label, places in _runs(table["label"].to_numpy()):
-                yield label, rest.take(places[distances[places].argsort(kind="stable")])
+    for bucket in sorted(map(int, Place.of(scratch).entries())):
+        with contextlib.closing(_pieces(scratch / str(bucket))) as pieces:
+            for table in pieces if bucket % 2 else [pa.concat_tables(pieces).combine_chunks()]:
+                distances = table["distance"].to_numpy()
+                rest = table.drop_columns("label")
+                for label, places in _runs(table["label"].to_numpy()):
+                    yield label, rest.take(places[distances[places].argsort(kind="stable")])
 
 
 def write(folder: Path, tables: Iterable[Any], by_row: ByRow) -> None:
     """Fill an empty folder. The tables have the columns `label` and `distance`, with the values of `by_row`."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         _spill(tables, _splitters(by_row), Path(scratch))
-        for label, parts in itertools.groupby(_in_order(Path(scratch)), lambda part: part[0]):
-            (inner := folder / f"label={label}").mkdir()
-            first = next(parts)[1]
-            options = {"use_dictionary": False, "write_page_checksum": True}
-            with pyarrow.parquet.ParquetWriter(inner / _FILE, first.schema, **options) as writer:
-                for table in itertools.chain([first], (table for _, table in parts)):
-                    writer.write_table(table)
+        with contextlib.closing(_in_order(Path(scratch))) as ordered:  # Windows removes no file that is open
+            for label, parts in itertools.groupby(ordered, lambda part: part[0]):
+                inner = folder / f"label={label}"
+                inner.mkdir()
+                with (inner / _FILE).open("wb") as file:
+                    export.write_parquet(file, (table for _, table in parts), use_dictionary=False)

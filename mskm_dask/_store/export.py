@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import gzip
+import itertools
 import lzma
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
@@ -50,21 +51,20 @@ def format_of(name: str) -> str | None:
     return next((ending for ending in FORMATS if name.lower().endswith(f".{ending}")), None)
 
 
-def _write_parquet(file: IO[bytes], first: Any, others: Iterator[Any]) -> None:
-    with pyarrow.parquet.ParquetWriter(file, first.schema, write_page_checksum=True) as writer:
-        writer.write_table(first)
-        for table in others:
+def write_parquet(file: IO[bytes], tables: Iterator[Any], **options: Any) -> None:
+    """The options are those of Arrow's writer."""
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(file, first.schema, write_page_checksum=True, **options) as writer:
+        for table in itertools.chain([first], tables):
             writer.write_table(table)
 
 
-def _write_text(file: IO[bytes], first: Any, others: Iterator[Any], delimiter: str) -> None:
-    first = _for_spreadsheets(first)
-    with pyarrow.csv.CSVWriter(
-        file, first.schema, write_options=pyarrow.csv.WriteOptions(delimiter=delimiter)
-    ) as writer:
-        writer.write_table(first)
-        for table in others:
-            writer.write_table(_for_spreadsheets(table))
+def _write_text(file: IO[bytes], tables: Iterator[Any], delimiter: str) -> None:
+    first = next(tables)
+    options = pyarrow.csv.WriteOptions(delimiter=delimiter)
+    with pyarrow.csv.CSVWriter(file, first.schema, write_options=options) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
 
 
 def write_tables(file: Place, tables: Iterable[Any], table_format: str | None = None) -> None:
@@ -73,16 +73,15 @@ def write_tables(file: Place, tables: Iterable[Any], table_format: str | None = 
     if table_format is None:
         raise InputError(f"{file}: the name must end in one of {', '.join(FORMATS)}.")
     kind, _, packing = table_format.partition(".")
-    remaining = iter(tables)
     # We open the file, and so close it before it is renamed, as Windows demands. Arrow's CSV writer would not.
     with outputs.new_file(file) as path, contextlib.ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("wb"))
         if packing:
             stream = stack.enter_context(_COMPRESSORS[packing](stream))
         if kind == "parquet":
-            _write_parquet(stream, next(remaining), remaining)
+            write_parquet(stream, iter(tables))
         else:
-            _write_text(stream, next(remaining), remaining, _DELIMITERS[kind])
+            _write_text(stream, map(_for_spreadsheets, tables), _DELIMITERS[kind])
 
 
 def _column(values: Any) -> Any:
