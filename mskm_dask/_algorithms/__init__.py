@@ -1,1 +1,1 @@
-"""Seeding, the searches and Lloyd, written in terms of centres and passes."""
+"""What the searches share: seeding, sampling and Lloyd, written in terms of centres and passes."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import draw, earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points
 from mskm_dask._passes.swaps import addition_costs
@@ -11,11 +12,15 @@ _BATCH_VALUES = 2**20  # bounds the candidates on the driver
 
 
 def kmeans_plusplus(points: Points, k: int, key: int, trials: int = 1) -> tuple[Array, Array]:
-    """Each centre is a D² draw, or the best of `trials` draws. Without enough distinct rows, some repeat."""
+    """Seed each centre by a D² draw, or by the best of `trials` draws. Without enough distinct rows, some repeat."""
     first = draw(points, np.empty((0, points.n_features)), subkey(key, 0), 1)
-    centers, positions = points.scaling.apply(first.rows), first.positions
-    while (missing := k - len(centers)) > 0:
-        size = trials if trials > 1 else min(4 * missing + 8, max(64, _BATCH_VALUES // points.n_features))
+    centers = points.scaling.apply(first.rows)
+    positions = first.positions
+    while len(centers) < k:
+        missing = k - len(centers)
+        size = trials
+        if trials <= 1:
+            size = min(4 * missing + 8, max(64, _BATCH_VALUES // points.n_features))
         drawn = draw(points, centers, subkey(key, len(centers)), size)
         if not len(drawn.rows):
             return _fill_up(points, centers, positions, k, key)
@@ -30,26 +35,29 @@ def kmeans_plusplus(points: Points, k: int, key: int, trials: int = 1) -> tuple[
 
 
 def thin(candidates: Array, costs: Array, wanted: int, key: int) -> list[int]:
-    """Many exact k-means++ draws from one pass, by rejection.
+    """Choose up to `wanted` candidates of one pass by rejection, so that they are exact k-means++ draws.
 
     The candidates were drawn by their old costs. Each is accepted with probability (cost now) / (old cost),
     that is, unless a candidate accepted before it is nearer than a uniform share of its old cost.
     """
-    bars = costs * np.random.default_rng(key).random(len(costs))
-    waiting, chosen = np.arange(len(costs)), list[int]()
+    thresholds = costs * np.random.default_rng(key).random(len(costs))
+    waiting = np.arange(len(costs))
+    chosen: list[int] = []
     while len(waiting) and len(chosen) < wanted:
         chosen.append(int(waiting[0]))
-        gaps = candidates[waiting[1:]] - candidates[waiting[0]]
-        waiting = waiting[1:][np.einsum("ij,ij->i", gaps, gaps) > bars[waiting[1:]]]
+        waiting = waiting[1:]
+        gaps = candidates[waiting] - candidates[chosen[-1]]
+        waiting = waiting[portable.row_squares(gaps) > thresholds[waiting]]
     return chosen
 
 
 def random_rows(points: Points, k: int, key: int) -> tuple[Array, Array]:
-    """Distinct rows, drawn by weight."""
+    """Seed with distinct rows, drawn by weight."""
     return _fill_up(points, np.empty((0, points.n_features)), np.empty(0, np.int64), k, key)
 
 
 def _fill_up(points: Points, centers: Array, positions: Array, k: int, key: int) -> tuple[Array, Array]:
+    """Add other rows, drawn by weight, until there are k centres. If the rows run out, the centres repeat."""
     others = earliest(points, weight_rate, subkey(key, "fill"), k)
     others = others.take(np.flatnonzero(~np.isin(others.positions, positions)))
     centers = np.concatenate([centers, points.scaling.apply(others.rows)])

@@ -27,6 +27,7 @@ class Track:
 
     @property
     def cost(self) -> float:
+        """The cost after the last step."""
         return self.history[-1]
 
     @property
@@ -36,22 +37,32 @@ class Track:
 
     @property
     def expired(self) -> bool:
+        """Whether the deadline has passed."""
         return time.monotonic() >= self.deadline
 
     def steps(self, n_steps: int) -> Iterator[int]:
+        """Yield the number of each step that is left, until the track is finished or its time is up."""
         while len(self.history) <= n_steps and not (self.finished or self.expired):
             yield len(self.history) - 1
 
     def record(self, centers: Array, cost: float, *, last: bool = False) -> None:
-        self.centers, self.finished = centers, last
+        """End a step with these centres."""
+        self.centers = centers
+        self.finished = last
         self.history.append(cost)
         if self.on_step:
             self.on_step()
 
     def offer(self, centers: Array, cost: float) -> None:
         """End a step: keep the swap only if the cost falls."""
-        self.record(*((centers, cost) if cost < self.to_beat else (self.centers, self.cost)))
+        if cost < self.to_beat:
+            self.record(centers, cost)
+        else:
+            self.record(self.centers, self.cost)
 
 
 def deadline_after(seconds: float | None) -> float:
-    return math.inf if seconds is None else time.monotonic() + seconds
+    """Return the time on the monotonic clock so many seconds from now; without any, never."""
+    if seconds is None:
+        return math.inf
+    return time.monotonic() + seconds

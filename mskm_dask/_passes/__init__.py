@@ -1,1 +1,1 @@
-"""Chunked points, and the passes over them: each is a chunk function plus a combine."""
+"""Passes over the rows, each a chunk function and a way to combine its results."""

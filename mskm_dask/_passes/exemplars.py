@@ -19,6 +19,7 @@ class Exemplars(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Chunk, k: int, labels: Array, squares: Array) -> Self:
+        """Return the exemplars among a chunk's rows."""
         found = cls(np.full((k, COUNT), -1), np.full((k, COUNT), np.inf))
         keep_nearest(labels, squares, *found)
         filled = found.positions >= 0
@@ -26,6 +27,8 @@ class Exemplars(NamedTuple):
         return found
 
     def then(self, later: "Exemplars") -> "Exemplars":
-        positions, squares = (np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True))
-        best = np.arange(len(squares))[:, None], squares.argsort(axis=1, kind="stable")[:, :COUNT]
-        return Exemplars(positions[best], squares[best])
+        """Merge with the exemplars of the rows that follow."""
+        positions = np.concatenate([self.positions, later.positions], axis=1)
+        squares = np.concatenate([self.squares, later.squares], axis=1)
+        best = squares.argsort(axis=1, kind="stable")[:, :COUNT]
+        return Exemplars(np.take_along_axis(positions, best, axis=1), np.take_along_axis(squares, best, axis=1))
