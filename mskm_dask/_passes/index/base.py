@@ -127,10 +127,3 @@ class RelabellingIndex(CenterIndex):
 
     def kernel_inputs(self, chunk: Chunk) -> Iterator[tuple[Tile, Array]]:
         return self.exact.kernel_inputs(chunk)
-
-
-def cheapest_columns(squares: Array, m: int, prices: Array | None) -> Nearest:
-    """Pick the m cheapest centres of each row from a table of all its squared distances."""
-    priced = squares if prices is None else squares + prices
-    labels = np.argsort(priced, axis=1, kind="stable")[:, :m]
-    return Nearest(labels.astype(np.int32), np.take_along_axis(squares, labels, axis=1))

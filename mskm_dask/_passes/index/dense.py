@@ -9,8 +9,8 @@ import numpy as np
 from mskm_dask._kernels import nearest as kernels
 from mskm_dask._kernels.screen import add_labelled
 from mskm_dask._kernels.tiles import all_distances, padded
-from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals, cheapest_columns
-from mskm_dask._passes.sparse import row_spans
+from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals
+from mskm_dask._passes.screen import Screen
 from mskm_dask._passes.tiles import Tile, scaled_tiles
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
@@ -40,6 +40,10 @@ class DenseIndex(CenterIndex):
         """The centres in the kernels' layout."""
         return padded(self.scaling.geometry.for_kernels(self.centers))
 
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self.padded_centers, self.centers.shape[1])
+
     def nearest(self, chunk: Chunk) -> Nearest:
         found = unfilled(len(chunk.rows))
         self._assign(chunk, NO_SUMS, found)
@@ -52,8 +56,9 @@ class DenseIndex(CenterIndex):
 
     def cheapest(self, chunk: Chunk, m: int, prices: Array | None = None) -> Nearest:
         found = unfilled((len(chunk.rows), m))
-        for at in row_spans(len(chunk.rows), self.k):
-            found.labels[at], found.squares[at] = cheapest_columns(self.squares(Chunk(chunk.rows[at])), m, prices)
+        prices = price_list(prices, self.k)
+        for tile in scaled_tiles(chunk, self.scaling):
+            self._screen.cheapest(tile, prices, found.labels[tile.at], found.squares[tile.at])
         return found
 
     def squares(self, chunk: Chunk) -> Array:
@@ -106,6 +111,13 @@ class DenseIndex(CenterIndex):
         if centers.size >= _FLOAT32_SUMS and chunk.rows.itemsize < 8:
             return np.zeros(centers.shape, np.float32)
         return np.zeros(centers.shape)
+
+
+def price_list(prices: Array | None, k: int) -> Array:
+    """Return prices as kernels take them."""
+    if prices is None:
+        return np.zeros(k)
+    return np.array(prices, np.float64)
 
 
 def unfilled(shape: int | tuple[int, int]) -> Nearest:

@@ -1,14 +1,11 @@
 """Wide dense rows and many centres, most of which a 16-bit screen rules out. The labels are still exact."""
 
-from functools import cached_property
-
 import numpy as np
 
 from mskm_dask._kernels import nearest as kernels
 from mskm_dask._kernels.screen import UNSURE, add_labelled
 from mskm_dask._passes.index.base import Nearest, Totals
 from mskm_dask._passes.index.dense import NO_SUMS, DenseIndex, unfilled
-from mskm_dask._passes.screen import Screen
 from mskm_dask._passes.tiles import Tile
 from mskm_dask._runtime.chunk import Chunk, frozen
 from mskm_dask._types import Array
@@ -21,10 +18,6 @@ class ScreenedIndex(DenseIndex):
     def suits(k: int, d: int) -> bool:
         """Say whether screening pays. With fewer centres or features, quantising a row takes longer than it saves."""
         return k >= 256 and d >= 32 and k * d >= 2**15
-
-    @cached_property
-    def _screen(self) -> Screen:
-        return Screen(self.padded_centers, self.centers.shape[1])
 
     def nearest(self, chunk: Chunk) -> Nearest:
         return self._label_and_measure(chunk, NO_SUMS)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels import sparse as kernels
-from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals, cheapest_columns
-from mskm_dask._passes.index.dense import unfilled
+from mskm_dask._kernels.cheapest import cheapest_listed
+from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals
+from mskm_dask._passes.index.dense import price_list, unfilled
 from mskm_dask._passes.sparse import (
     ScaledRows,
     SparseScaling,
@@ -80,8 +81,9 @@ class SparseIndex(CenterIndex):
 
     def cheapest(self, chunk: Chunk, m: int, prices: Array | None = None) -> Nearest:
         found = unfilled((len(chunk.rows), m))
-        for at, squares in self._square_blocks(chunk):
-            found.labels[at], found.squares[at] = cheapest_columns(squares, m, prices)
+        prices = price_list(prices, self.k)
+        for at, table in self._square_blocks(chunk):
+            cheapest_listed(table, prices, found.labels[at], found.squares[at])
         return found
 
     def squares(self, chunk: Chunk) -> Array:
