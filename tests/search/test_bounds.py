@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mskm_dask import MultiSwapKMeans
+from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._search.dense import bounds
 from mskm_dask._types.scaling import Scaling

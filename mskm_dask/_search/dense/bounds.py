@@ -11,14 +11,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mskm_dask._geometry.lens import zoom_for
 from mskm_dask._kernels.bounds import move_singly, reassign
 from mskm_dask._kernels.nearest import COST, WEIGHT
 from mskm_dask._kernels.simd import TILE32
 from mskm_dask._kernels.tiles import aligned, padded
 from mskm_dask._passes.assignment import Clusters
+from mskm_dask._passes.points import Points
+from mskm_dask._passes.tiles import zoom_for
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._search.dense.passes import Draws, ExactPasses, Survey
 from mskm_dask._types import Array

@@ -11,11 +11,9 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._checks import finite_cost
 from mskm_dask._passes.assignment import Clusters
 from mskm_dask._passes.draws import subkey
-from mskm_dask._runtime.points import Points
+from mskm_dask._passes.points import Points
 from mskm_dask._search.dense.bounds import passes_for
-from mskm_dask._search.dense.efforts import EFFORTS as EFFORTS
-from mskm_dask._search.dense.efforts import MOMENTUM as MOMENTUM
-from mskm_dask._search.dense.efforts import Level as Level
+from mskm_dask._search.dense.efforts import MOMENTUM, Level
 from mskm_dask._search.dense.passes import ExactPasses, Survey
 from mskm_dask._search.dense.swap import DenseSwap
 

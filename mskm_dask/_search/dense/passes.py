@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 
 from mskm_dask._algorithms.lloyd import Rule, lloyd
 from mskm_dask._algorithms.track import Track
-from mskm_dask._passes.assignment import Clusters, assign, nearest, nearest_of
+from mskm_dask._passes.assignment import Clusters, assign
 from mskm_dask._passes.draws import draw
+from mskm_dask._passes.index import exact_index
+from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 
 
@@ -63,5 +64,5 @@ class ExactPasses:
         rows = draw(points, centers, key, size).rows
         scaled = points.scaling.apply(rows)
         if points.sparse:
-            return Draws(rows=scaled, labels=nearest(Chunk(rows), points.lens, centers)[0])
-        return Draws(rows=scaled, labels=nearest_of(scaled, centers))
+            return Draws(rows=scaled, labels=points.index(centers).labels(Chunk(rows)))
+        return Draws(rows=scaled, labels=exact_index(centers).labels(Chunk(scaled)))

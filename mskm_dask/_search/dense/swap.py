@@ -53,7 +53,7 @@ class DenseSwap:
     def merge_back(self) -> None:
         """Merge by Ward's formula. Unlike a plain removal, a merge foresees that the neighbour moves in."""
         weights = self.clusters.weights.copy()
-        means = padded(self.centers + self.clusters.pull[:] / np.maximum(weights, 1e-300)[:, None])
+        means = padded(self.centers + self.clusters.residuals[:] / np.maximum(weights, 1e-300)[:, None])
         if self.jittered:
             weights *= np.random.default_rng(subkey(self.key, "jitter")).lognormal(0, _JITTER, len(weights))
         alive = np.ones(len(means), bool)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mskm_dask._passes.index.sparse import SparseIndex
+from mskm_dask._passes.points import Points, itself
 from mskm_dask._passes.sparse import ScaledRows, SparseScaling, row_spans
-from mskm_dask._runtime.points import Points, itself
 from mskm_dask._search.sparse.clustering import Clustering
 from mskm_dask._types import Array
 from mskm_dask._types.sparse import SparseRows

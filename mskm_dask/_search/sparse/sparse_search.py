@@ -8,10 +8,9 @@ import numpy as np
 from mskm_dask._algorithms.lookahead import look_ahead, out_of_patience
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.draws import subkey
-from mskm_dask._runtime.points import Points
+from mskm_dask._passes.points import Points
 from mskm_dask._search.sparse.clustering import Clustering
-from mskm_dask._search.sparse.efforts import EFFORTS as EFFORTS
-from mskm_dask._search.sparse.efforts import Effort as Effort
+from mskm_dask._search.sparse.efforts import Effort
 from mskm_dask._search.sparse.sample import SparseSample
 
 _ROUNDING = 1e-12  # of a cost that comes from sums, as a share of the cost about the origin
