@@ -121,7 +121,11 @@ class Section(BaseModel):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _empty_is_default(cls, values: Any) -> Any:
-        return {} if values is None else values
+        """A section or a list whose entries are all commented out is null in YAML."""
+        if not isinstance(values, dict):
+            return {} if values is None else values
+        lists = {name for name, field in cls.model_fields.items() if field.default == []}
+        return {key: [] if value is None and key in lists else value for key, value in values.items()}
 
 
 class _Origin(Section):

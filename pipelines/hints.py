@@ -18,8 +18,9 @@ from pipelines.config import Config, keys
 from pipelines.flags import Flag, flags_of
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_HINT = re.compile(rf"`(?P<name>[a-z_]+)(?:=(?P<value>(?:{_QUOTED}|[^`'\"])+))?`")
+_HINT = re.compile(rf"`(?P<name>[a-z_.]+)(?:=(?P<value>(?:{_QUOTED}|[^`'\"])+))?`")
 _KEYS = {key.rpartition(".")[2]: key for key in keys(Config)} | {
+    "mskm.memory_limit": "compute.memory_limit",  # Dask's key
     "random_state": "seed",
     "sample_weight": "data.weight_column",
 }

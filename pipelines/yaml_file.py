@@ -75,6 +75,8 @@ def _advice(problem: str, context: str) -> str:
     """For the mistakes that are often made."""
     if "'\\t'" in problem:
         return " Indent with spaces, not tabs."
+    if "'`'" in problem:
+        return " Remove the ``` lines that were copied with it."
     if "escape" in problem:
         return f" {BACKSLASH_ADVICE}"
     if "alias" in problem + context:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._runtime.scheduler import Scheduler
 from mskm_dask._types.source import Source
 
@@ -30,7 +30,7 @@ def check_center_memory(source: Source, k: int, dtype: Any) -> None:
         f"{k:,} centres of the {source.n_features:,} features of {source.name} take {format_bytes(size)} in "
         f"{dtype}, and a fit needs {format_bytes(_COPIES * size)} for {_COPIES} copies. The memory "
         f"budget of this process is {format_bytes(budget)}, half its limit. Use fewer clusters or features"
-        f"{narrower}, or raise `memory_limit`."
+        f"{narrower}, or raise the limit with {option('mskm.memory_limit', f'{2 * _COPIES * size // 10**9 + 1}GB')}."
     )
 
 

@@ -145,7 +145,7 @@ def refuse_huge_chunks(source: Source, scheduler: Scheduler) -> None:
         if size > budget:
             raise InputError(
                 f"{source.name} has compressed chunks of {store.chunks}. Each takes {format_bytes(size)} once decoded, "
-                f"and the memory budget of one process is {format_bytes(budget)}. Raise the limit "
-                "(compute.memory_limit, mskm.memory_limit or that of the workers), or rechunk the data once where "
-                "there is room: dask.array.from_array(stored).rechunk({0: 'auto', 1: -1}).to_zarr('smaller.zarr')."
+                f"and the memory budget of one process is {format_bytes(budget)}. Raise the limit with "
+                "`mskm.memory_limit`, or that of the workers, or rechunk the data once where there is room: "
+                "dask.array.from_array(stored).rechunk({0: 'auto', 1: -1}).to_zarr('smaller.zarr')."
             )

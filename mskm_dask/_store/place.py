@@ -36,7 +36,8 @@ def redacted(text: str) -> str:
 def unopened(url: str, error: Exception) -> InputError:
     """fsspec names the package that it lacks, but not the extra that brings it."""
     extra = re.search(r"\b(s3|http)s?://", url) if isinstance(error, ImportError) else None
-    advice = f" It needs the `{extra[1]}` extra." if extra else ""
+    packages = {"s3": "s3fs", "http": "aiohttp requests"}
+    advice = f" It needs the `{extra[1]}` extra: pip install {packages[extra[1]]}" if extra else ""
     return InputError(f"{redacted(url)} cannot be opened: {redacted(str(error)).rstrip('.')}.{advice}")
 
 

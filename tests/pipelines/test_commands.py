@@ -56,7 +56,7 @@ def test_the_command_and_the_estimator_agree(mskm):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_as_people_save_them(mskm, encoding):
     Path("c.yaml").write_bytes(
-        (CONFIG + "lloyd:\n  tol: 1e-3\nsearch:\nscaling:\n").replace("\n", "\r\n").encode(encoding)
+        (CONFIG + "lloyd:\n  tol: 1e-3\nsearch:\nscaling:\nexport:\n").replace("\n", "\r\n").encode(encoding)
     )
     mskm("cluster", "c.yaml", "--set", "search.swap_size=2", "seed=010")
     config = oracle.summary("run")["config"]

@@ -75,5 +75,5 @@ def check_exhaustive(k: int, p: int) -> None:
         count = f"{ways:,}" if ways < 10**30 else f"about 10^{math.log10(ways):.0f}"
         raise InputError(
             f"Exhaustive search with k={k} and swap_size={p} has {count} subsets to try, and a table of those "
-            f'and all smaller sets may hold {_MAX_SETS:,}. Use method="greedy", or a smaller swap_size.'
+            f'and all smaller sets may hold {_MAX_SETS:,}. Use `method="greedy"`, or a smaller `swap_size`.'
         )
