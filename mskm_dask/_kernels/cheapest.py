@@ -15,7 +15,7 @@ from mskm_dask._kernels.simd import add, fma, if_less, lanes_up_to, least, like,
 from mskm_dask._kernels.tiles import minimum, row_distance, scratch
 from mskm_dask._types import Array
 
-_BLOCK = 48  # rows that stay in the cache while the panels go by; a multiple of any ROWS
+_BLOCK = 96  # rows that stay in the cache while the panels go by; a multiple of any ROWS
 _SEGMENT = 64  # panels whose lower bounds are kept until a ceiling is drawn
 _LINE = (_SEGMENT + 1) * LANES  # of those bounds; not a power of two, which would crowd one set of the cache
 
@@ -24,23 +24,31 @@ _LINE = (_SEGMENT + 1) * LANES  # of those bounds; not a power of two, which wou
 def begin_list(labels: Array, squares: Array, i: int) -> None:
     """Empty row i's list."""
     for place in range(labels.shape[1]):
-        labels[i, place] = 0
+        labels[i, place] = place
         squares[i, place] = np.inf
 
 
 @inline
+def insert(
+    labels: Array, squares: Array, i: int, costs: Array, place: int, center: int, square: float, cost: float
+) -> None:
+    """Put a centre among the first `place` of row i's list, whose `costs` ascend. Ties go to the lower number."""
+    while place > 0 and cost <= costs[place - 1] and (cost < costs[place - 1] or center < labels[i, place - 1]):
+        costs[place] = costs[place - 1]
+        labels[i, place] = labels[i, place - 1]
+        squares[i, place] = squares[i, place - 1]
+        place -= 1
+    costs[place] = cost
+    labels[i, place] = center
+    squares[i, place] = square
+
+
+@inline
 def offer(labels: Array, squares: Array, i: int, costs: Array, center: int, square: float, cost: float) -> None:
-    """Put a centre in row i's list, whose `costs` ascend, if it is cheaper than the last. Equals stay ahead of it."""
-    place = labels.shape[1] - 1
-    if cost < costs[place]:
-        while place > 0 and cost < costs[place - 1]:
-            costs[place] = costs[place - 1]
-            labels[i, place] = labels[i, place - 1]
-            squares[i, place] = squares[i, place - 1]
-            place -= 1
-        costs[place] = cost
-        labels[i, place] = center
-        squares[i, place] = square
+    """Put a centre in row i's full list, if it comes before the last."""
+    last = labels.shape[1] - 1
+    if cost <= costs[last] and (cost < costs[last] or center < labels[i, last]):
+        insert(labels, squares, i, costs, last, center, square, cost)
 
 
 @inline

@@ -54,11 +54,11 @@ def centred_octet(rows: Array, frame: Array, i: Any, j: int) -> Any:
     return mul(sub(raw_octet(rows, i, j), load8(frame, j)), load8(frame, frame.shape[1] + j))
 
 
-_fill_centred = tile_filler(centred_octet, TILE32)
+fill_centred = tile_filler(centred_octet, TILE32)
 
 
 @inline
-def _middle(values: Array, j: int) -> float:
+def middle(values: Array, j: int) -> float:
     """A value amid column j that a few far lines cannot drag away."""
     n = len(values)
     a = b = c = 0.0
@@ -68,7 +68,7 @@ def _middle(values: Array, j: int) -> float:
 
 
 @inline
-def _scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, norms: Array) -> float:
+def scoring_terms(centers: Array, affine: Array, frame: Array, slopes: Array, norms: Array) -> float:
     """Fill in −2c and |c|², seen from the frame's origin. Returns the largest |c|²."""
     largest = 0.0
     for c in range(len(centers)):
@@ -236,12 +236,12 @@ def assign(
     lines = scratch(k * (2 * width + 16), np.float64)
     begin_lines(centers, lines)
     for j in range(d):
-        frame[0, j] = _middle(rows, j)
+        frame[0, j] = middle(rows, j)
         frame[1, j] = affine[1, j]
-    slack = _UNDERFLOW if _scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
+    slack = _UNDERFLOW if scoring_terms(centers, affine, frame, slopes, norms) < _LARGEST else np.inf
     for first in range(0, n, TILE32):
         count = min(TILE32, n - first)
-        _fill_centred(rows, frame, first, tile)
+        fill_centred(rows, frame, first, tile)
         fetched = _guess(tile, slopes, norms, slack, rows, (first + TILE32) * d, guesses)
         _resolve_doubts(rows, affine, first, count, centers, guesses, spare, nearest)
         for r in range(count if len(weights) else 0):

@@ -45,15 +45,16 @@ def test_the_cheapest_centres_are_in_order_with_ties_to_the_lower_number(k, d, m
 
 
 @pytest.mark.parametrize(("size", "offset", "far"), [(1, 1e7, 1), (1e-100, 0, 1), (1e100, 0, 1), (1, 0, 1e12)])
-def test_the_cheapest_centres_are_exact_where_16_bits_see_nothing(size, offset, far):
+@pytest.mark.parametrize("m", [3, 17])
+def test_the_cheapest_centres_are_exact_where_float32_sees_nothing(size, offset, far, m):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 5)) * size + offset
     centers = rng.normal(size=(90, 5)) * size + offset
     centers[::2] -= 2 * offset
     X[::7] *= far
     prices = rng.random(90) * size**2
-    expected = np.argsort(squares_of(X, centers) + prices, axis=1)[:, :3]
-    np.testing.assert_array_equal(exact_index(centers).cheapest(Chunk(X), 3, prices).labels, expected)
+    expected = np.argsort(squares_of(X, centers) + prices, axis=1)[:, :m]
+    np.testing.assert_array_equal(exact_index(centers).cheapest(Chunk(X), m, prices).labels, expected)
 
 
 class Alternating(RelabellingIndex):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels import nearest as kernels
+from mskm_dask._kernels.cheapest_few import MOST_CENTERS, cheapest_of_few
 from mskm_dask._kernels.screen import add_labelled
 from mskm_dask._kernels.tiles import all_distances, padded
 from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals
@@ -21,6 +22,7 @@ NO_SUMS = np.empty((0, 0))
 _NO_LABELS = np.empty(0, np.int32)
 _NO_SQUARES = np.empty(0)
 
+_LONGEST_LIST = 16  # every centre passes through a row's whole list, so for longer ones the screen is quicker
 _FLOAT32_SUMS = 2**22  # from so many values on, narrow rows are summed in float32: several tables are in flight
 
 
@@ -58,7 +60,7 @@ class DenseIndex(CenterIndex):
         found = unfilled((len(chunk.rows), m))
         prices = price_list(prices, self.k)
         for tile in scaled_tiles(chunk, self.scaling):
-            self._screen.cheapest(tile, prices, found.labels[tile.at], found.squares[tile.at])
+            self._tile_cheapest(tile, prices, found.labels[tile.at], found.squares[tile.at])
         return found
 
     def squares(self, chunk: Chunk) -> Array:
@@ -90,6 +92,13 @@ class DenseIndex(CenterIndex):
     def kernel_inputs(self, chunk: Chunk) -> Iterator[tuple[Tile, Array]]:
         for tile in scaled_tiles(chunk, self.scaling):
             yield tile, self.padded_centers
+
+    def _tile_cheapest(self, tile: Tile, prices: Array, labels: Array, squares: Array) -> None:
+        """Fill in the cheapest centres of a tile's rows."""
+        if self.k <= MOST_CENTERS and labels.shape[1] <= _LONGEST_LIST:
+            cheapest_of_few(tile.rows, tile.affine, self.padded_centers, prices, labels, squares)
+        else:
+            self._screen.cheapest(tile, prices, labels, squares)
 
     def _assign(self, chunk: Chunk, table: Array, out: Nearest) -> None:
         """Fill those of the outputs that are not empty, in one reading of the rows."""

@@ -42,6 +42,9 @@ class ScreenedIndex(DenseIndex):
             add_labelled(tile.rows, tile.weights, tile.affine, centers, labels, found.squares[tile.at], sums)
         return found
 
+    def _tile_cheapest(self, tile: Tile, prices: Array, labels: Array, squares: Array) -> None:
+        self._screen.cheapest(tile, prices, labels, squares)
+
     def _tile_labels(self, tile: Tile) -> Array:
         """Label a tile by the screen, and the few rows that it cannot place by every centre."""
         labels = self._screen.labels(tile)
