@@ -86,10 +86,17 @@ def _longest_path() -> int | None:
     return None
 
 
+def resolved(path: Path) -> Path:
+    """The absolute path, without links. Windows would make a device of a name like `aux`, so that is refused."""
+    if sys.platform == "win32":
+        for name in path.parts[bool(path.anchor) :]:
+            if name != ".." and not windows_allows(name):
+                raise InputError(f"Windows does not allow the name {name!r} in {path}. Choose another.")
+    return path.expanduser().resolve()
+
+
 def check_output(path: Path) -> None:
     """Refuse before the work a folder that Windows would refuse after it."""
-    if sys.platform == "win32" and not windows_allows(path.name):
-        raise InputError(f"Windows does not allow the name {path.name!r}. Choose another output.")
     longest = _longest_path()
     if longest and len(str(path)) + ROOM_BELOW_AN_OUTPUT > longest and not str(path).startswith("\\\\?\\"):
         raise InputError(

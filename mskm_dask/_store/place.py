@@ -124,7 +124,7 @@ class Place:
         else:
             raise InputError(f"Expected a path or a URL, not {where!r}.")
         if fs is None or "file" in fs.protocol:
-            path = str(Path(path).expanduser().resolve())
+            path = str(disk.resolved(Path(path)))
             return Place(path, path)
         return Place(path.rstrip("/"), redacted(where).rstrip("/"), Remote(fs))
 

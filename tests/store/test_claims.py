@@ -1,6 +1,7 @@
 """One writer at a time, whatever the file system and whoever died."""
 
 import os
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -83,6 +84,7 @@ def test_writers_that_meet_never_overlap(tmp_path):
     assert (most, os.listdir(tmp_path)) == ([1] * 20, ["x"])
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has neither flock nor HOME")
 def test_a_run_needs_neither_flock_nor_a_home_and_leaves_nothing_hidden(spawn):
     Path("x.csv").write_text("a,b\n1,2\n3,4\n9,9\n")
     Path("home").touch()

@@ -123,14 +123,13 @@ def test_no_path_of_a_run_passes_the_room_that_is_kept_for_it(mskm, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("x" * 150, "LongPathsEnabled"), ("aux", "not allow"), ("a?", "not allow")]
+    ("name", "cause"), [("x" * 150, "LongPathsEnabled"), ("aux/run", "not allow"), ("a?", "not allow")]
 )
 def test_an_output_that_windows_would_refuse_is_refused_at_once(monkeypatch, name, cause):
-    place = Place.of(name)
     monkeypatch.setattr(disk, "_longest_path", lambda: 259)
     with monkeypatch.context() as patch, pytest.raises(ValueError, match=cause):  # noqa: PT012
         patch.setattr(sys, "platform", "win32")
-        outputs.exclusive(place)
+        outputs.exclusive(Place.of(name))
 
 
 @given(st.lists(st.text("aAuUxX:*/\\. _é\u0301e\n", max_size=4) | st.sampled_from(["NUL", "com1.txt", "Aux"])))
@@ -191,7 +190,7 @@ def test_a_chunk_is_mapped_while_another_is_spilled(monkeypatch):
         return real_map(descriptor, *arguments, **options)
 
     class Interrupted:
-        seek, fileno = stream.seek, stream.fileno
+        seek, fileno = staticmethod(stream.seek), staticmethod(stream.fileno)
 
         def write(self, content):
             other.submit(first.load)
