@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File, decompressor
 from mskm_dask._read.finding import files_in_zip
@@ -83,8 +83,8 @@ def _of_content(file: File, start: bytes, options: ReadOptions) -> str:
     _refuse(file, (kind for kind in UNREAD if not options.skip_rows and _has_text(kind, layout)))
     if start[:512].count(0) > 1 and not (options.encoding or marked_encoding(start)):
         raise InputError(
-            f"{file.name} is not text, nor another known format. Set `format` if it is one of {', '.join(READERS)}; "
-            "else load it yourself, and pass the array or save it as .npy."
+            f"{file.name} is not text, nor another known format. If it is one of {', '.join(READERS)}, name that, as "
+            f"in {option('format', 'fbin')}. Else load it yourself, and save the array as .npy."
         )
     return _of_text(file, options)
 

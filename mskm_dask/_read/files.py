@@ -8,12 +8,14 @@ import lzma
 import os
 import re
 import socket
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
+import xxhash
 from fsspec.implementations.local import LocalFileSystem
 
 from mskm_dask._errors import InputError
@@ -21,6 +23,8 @@ from mskm_dask._store.place import redacted
 from mskm_dask._store.sliceable import UNSEEN
 
 _LARGEST_WHOLE_DOWNLOAD = 64 * 2**20
+_HASHED_BYTES = 2**20  # at a time
+_SAMPLED_PLACES = 8
 
 
 def _with_arrow(codec: str, raw: IO[bytes]) -> Any:
@@ -63,11 +67,27 @@ class File:
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
-    def stamp(self) -> list[str]:
-        """Changes whenever the content does, even if a copy keeps the size and modification time."""
+    def _digest(self, step: int) -> str:
+        """Of a local file: a piece at every `step` bytes."""
+        digest = xxhash.xxh3_128()
+        with self.blamed(), open(self.path, "rb") as stream:
+            for at in range(0, stream.seek(0, os.SEEK_END), step):
+                stream.seek(at)
+                digest.update(stream.read(_HASHED_BYTES))
+        return digest.hexdigest()
+
+    def stamp(self, *, read_all: bool) -> list[str]:
+        """Changes whenever the content does, even if a copy keeps the size and modification time.
+
+        Without `read_all`, a local file is only sampled where st_ctime tells of every change. On Windows, and on
+        some drives, that is the time of creation.
+        """
         if self.is_local:
             stat = os.stat(self.path)
-            return [str(value) for value in (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)]
+            if read_all or sys.platform == "win32" or stat.st_ctime_ns < stat.st_mtime_ns:
+                return [self._digest(_HASHED_BYTES)]
+            sample = self._digest(max(_HASHED_BYTES, stat.st_size // _SAMPLED_PLACES))
+            return [str(value) for value in (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, sample)]
         info = self.fs.info(self.path)
         if is_web(self.path) and not {"ETag", "Last-Modified", "Content-MD5", "Digest"} & set(info):
             return [uuid.uuid4().hex]

@@ -40,13 +40,14 @@ _LIBSVM = rb"(?m)^[ \t]*%b(?:[ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+(?:[ \t]+\d+:|[ \
 # A record on any line, so that a comment above it does not make the file delimited text; or a vector on the first.
 _JSON_LINE = rb'(?m)^[ \t]*\{[ \t]*"[^"\n]*"[ \t]*:.*\}[ \t,]*$|\A\s*(?:\{\}|\[[ \t]*-?[\dN][^\[\]"\n]*\])[ \t]*$'
 _MATRIX_MARKET = rb"(?im)^.{0,16}%+ ?MatrixMarket"  # after stray characters too, or its indices would become rows
+_CELL_RANGER = rb"\A%%MatrixMarket.*\n%metadata_json:.*software_version"
 _HDF5 = rb"CDF[\x01\x02]|(?:|.{512}|.{1024}|.{2048}|.{4096}|.{8192}|.{16384}|.{32768})\x89HDF\r\n"  # past a user block
 
 # The keys are the values of the `format` option. The first that fits is taken, and delimited text fits all text.
 READERS = {
     "zarr": Reader(title="zarr", module="arrays.zarr_store"),
     "npy": Reader(title=".npy", module="arrays.npy", magic=rb"\x93NUMPY"),
-    "npz": Reader(title=".npz", module="arrays.npz", member=r"[^/]*\.npy"),
+    "npz": Reader(title=".npz", module="arrays.npz", member=r"(?!\._)[^/]*\.npy"),
     "netcdf": Reader(title="NetCDF or HDF5", module="arrays.netcdf", magic=_HDF5),
     "safetensors": Reader(title="safetensors", module="arrays.safetensors", magic=rb'.{4}\0{4}\{\s*["}]'),
     **{
@@ -57,6 +58,7 @@ READERS = {
     "arrow": Reader(title="Arrow", module="tables.arrow", magic=rb"ARROW1|\xff{4}.{3}\0.\0\0\0"),
     "xlsx": Reader(title="an Excel workbook", module="tables.xlsx", converted=True, member=r"xl/workbook\.xml"),
     "jsonl": Reader(title="JSON Lines", module="tables.jsonl", converted=True, text=_JSON_LINE),
+    "cellranger": Reader(title="a Cell Ranger matrix", module="annotated.cell_ranger", text=_CELL_RANGER),
     "mtx": Reader(title="MatrixMarket", module="sparse.matrix_market", text=_MATRIX_MARKET),
     "arff": Reader(title="ARFF", module="tables.arff", converted=True, text=rb"(?im)^[ \t]*@(relation|attribute)\s"),
     "libsvm": Reader(title="LIBSVM", module="tables.libsvm", converted=True, text=_LIBSVM),

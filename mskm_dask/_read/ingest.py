@@ -6,11 +6,10 @@ import hashlib
 import json
 import logging
 import os
-import shutil
-import tempfile
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import platformdirs
@@ -18,13 +17,12 @@ import zarr
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.detection import Found
-from mskm_dask._read.files import File
 from mskm_dask._read.memory.arrays import check_integers, joined_columns, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection
 from mskm_dask._read.tables.table import BATCH_VALUES, Batch, Table, id_warnings, request_for, select_from
-from mskm_dask._store import atomic, row_store
-from mskm_dask._store.ids import id_values
+from mskm_dask._store import atomic, disk, row_store
+from mskm_dask._store.ids import id_values, rounding_warnings
 from mskm_dask._types import Array
 from mskm_dask._types.source import MAX_FEATURES, Source, common_dtype
 from mskm_dask._types.sparse import Blank, SparseRows
@@ -32,6 +30,22 @@ from mskm_dask._types.sparse import Blank, SparseRows
 _log = logging.getLogger("mskm_dask")
 _READERS_CHANGED = "0.3.0"  # the last release to read some file's rows differently; raising it converts all again
 _NOT_ABOUT_ROWS = {"storage_options": None, "cache_dir": None, "dry_run": False}
+_MOST_HASHED_BYTES = 2**30  # of an input that is read whole, each time, to tell whether it has changed
+
+
+class Convertible(Protocol):
+    """What the cache needs to know of an input, which is most often a `File`."""
+
+    @property
+    def url(self) -> str: ...
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def size(self) -> int | None: ...
+
+    def stamp(self, *, read_all: bool) -> list[str]: ...
 
 
 def cache_root() -> Path:
@@ -46,6 +60,7 @@ class _Conversion:
         self.requests = [request_for(table, tables[0], selection) for table in tables]
         self.dtype = common_dtype(table.dtype(request) for table, request in zip(tables, self.requests, strict=True))
         self.weight_name = None if selection.weight is None else tables[0].names[selection.weight]
+        self.id_name = None if selection.id is None else tables[0].names[selection.id]
         self.first_missing: str | None = None
         self.warnings = list(selection.notices)
         self.n_rows = self.entries = 0
@@ -67,6 +82,7 @@ class _Conversion:
         part = self._part(table, batch) if batch.sparse is None else self._sparse_part(batch, batch.sparse)
         if batch.ids is not None:
             part["ids"] = id_values(batch.ids)
+            self.warnings += rounding_warnings(batch.ids, str(self.id_name))
         if self.sparse:
             part["rows"] = SparseRows.of(part["rows"])
             self.entries += part["rows"].nnz
@@ -142,7 +158,7 @@ def convert(tables: Sequence[Table], name: str, options: ReadOptions, folder: Pa
         Blank(shape, dtype, conversion.entries) if conversion.sparse else np.broadcast_to(np.zeros((), dtype), shape),
         name,
         feature_names=tuple(selection.feature_names) if tables[0].named else None,
-        id_name=None if selection.id is None else tables[0].names[selection.id],
+        id_name=conversion.id_name,
         left_out=selection.left_out,
         warnings=tuple(dict.fromkeys(conversion.warnings)),
         first_missing=conversion.first_missing,
@@ -159,11 +175,13 @@ def _digest(value: object) -> str:
 def _check_writable(root: Path, name: str) -> None:
     try:
         root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
+        probe = root / f".probe-{uuid.uuid4().hex[:12]}"  # on Windows, tempfile tries for ever where it may not write
+        probe.touch()
+        disk.discard(probe)
     except OSError as error:
         raise InputError(
             f"{name} must be converted, and {root} cannot be written ({error.strerror}). "
-            "Set cache_dir (data.cache_dir in a config) or MSKM_CACHE_DIR to a writable folder."
+            "Name a writable folder with `cache_dir`, or in the environment variable MSKM_CACHE_DIR."
         ) from None
 
 
@@ -172,13 +190,17 @@ def through_cache(tables: Callable[[], list[Table]], found: list[Found], name: s
     return cached(lambda folder: convert(tables(), name, options, folder), [file for file, _ in found], name, options)
 
 
-def cached(write: Callable[[Path | None], Source], files: list[File], name: str, options: ReadOptions) -> Source:
+def cached(
+    write: Callable[[Path | None], Source], files: Sequence[Convertible], name: str, options: ReadOptions
+) -> Source:
     """The files' row store from the cache. If it is not there, `write` fills a folder, or in a dry run gets none."""
     unset = ["fitted_dim", *["fitted_width"] * (options.fitted_width <= MAX_FEATURES)]  # which change no rows
     settings = {key: value for key, value in vars(options).items() if key not in unset} | _NOT_ABOUT_ROWS
     root = Path(options.cache_dir or cache_root() / "ingested").expanduser().absolute()
     family = root / _digest([[file.url for file in files], settings])
-    store = root / f"{family.name}-{_digest([_READERS_CHANGED, [file.stamp() for file in files]])}.zarr"
+    read_all = sum(file.size or 0 for file in files) <= _MOST_HASHED_BYTES
+    stamps = [file.stamp(read_all=read_all) for file in files]
+    store = root / f"{family.name}-{_digest([_READERS_CHANGED, stamps])}.zarr"
     if not store.exists():
         if options.dry_run:
             return write(None)
@@ -189,5 +211,5 @@ def cached(write: Callable[[Path | None], Source], files: list[File], name: str,
                 with atomic.new_folder(store) as folder:
                     write(folder)
                 for outdated in set(root.glob(f"*{family.name}-*")) - {store}:
-                    shutil.rmtree(outdated, ignore_errors=True)
+                    disk.discard(outdated)
     return row_store.open_rows(zarr.open_group(store, mode="r"), name)

@@ -17,14 +17,13 @@ from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source, check_table, is_real
 
 _DEFAULTS = ReadOptions()
+_LIBRARIES = ("xarray", "pandas", "dask.dataframe", "anndata", "datasets")
 
 
 def _library_of(value: Any) -> str:
     """Where a value's class, or its base, comes from."""
-    modules = [kind.__module__ for kind in type(value).__mro__]
-    return next(
-        (name for name in ("xarray", "pandas", "dask.dataframe") if any(m.startswith(name) for m in modules)), ""
-    )
+    modules = [f"{kind.__module__}." for kind in type(value).__mro__]
+    return next((name for name in _LIBRARIES if any(module.startswith(f"{name}.") for module in modules)), "")
 
 
 def _paths_in(X: Any) -> list[Any]:
@@ -35,11 +34,18 @@ def _paths_in(X: Any) -> list[Any]:
 
 def _is_frame(X: Any, library: str) -> bool:
     """A table, or one column that may hold vectors."""
-    if library:
+    if library in ("pandas", "dask.dataframe"):
         return bool(X.ndim == 2 or (X.ndim == 1 and X.dtype.kind in "OU"))
     if isinstance(X, np.ndarray):
         return X.ndim == 1 and X.dtype.kind == "O" and any(np.ndim(cell) for cell in X[:2000])
     return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
+
+
+def _holds_objects(X: Any) -> bool:
+    """Rows of Python's own values, which as one array of floats would lose the digits of large ids."""
+    if isinstance(X, np.ndarray):
+        return X.ndim == 2 and X.dtype.kind == "O"
+    return isinstance(X, list | tuple) and all(isinstance(row, list | tuple) and len(row) == len(X[0]) for row in X)
 
 
 def write_row_store(paths: list[Any], options: ReadOptions, folder: Path) -> Source:
@@ -63,6 +69,14 @@ def _open(X: Any, options: ReadOptions) -> Source:
         from mskm_dask._read.memory.cubes import from_xarray
 
         return from_xarray(X, options)
+    if library == "anndata" and hasattr(type(X), "var_names"):  # and not a view of one of its arrays
+        from mskm_dask._read.annotated.anndata import from_object
+
+        return from_object(X, options)
+    if library == "datasets" and (hasattr(X, "with_format") or hasattr(X, "column_name")):
+        from mskm_dask._read.memory.hugging_face import from_hugging_face
+
+        return from_hugging_face(X, options)
     if library == "dask.dataframe" and _is_frame(X, library):
         from mskm_dask._read.memory.dask_frames import from_dask_frame
 
@@ -71,6 +85,10 @@ def _open(X: Any, options: ReadOptions) -> Source:
         from mskm_dask._read.memory.frames import from_frame
 
         return from_frame(X, options)
+    if options.id_column is not None and _holds_objects(X):
+        from mskm_dask._read.memory.frames import from_objects
+
+        return from_objects(X, options)
     source = choose_columns(check_table(from_array(X, "X")), options)
     if is_dask(X) and source.ids is not None:
         from mskm_dask._read.memory.partitions import in_fixed_order

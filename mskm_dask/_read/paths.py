@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -26,6 +27,7 @@ from mskm_dask._types.stacked import Part, Stacked
 
 T = TypeVar("T")
 _REQUESTS_AT_ONCE = 16
+_COUNTED_SHARD = re.compile(r"\d-of-\d+\.(parquet|arrow|npy|npz|safetensors)$")  # no writer leaves one of these empty
 
 
 def _name_of(paths: list[Any]) -> str:
@@ -40,12 +42,29 @@ def _each(function: Callable[[Any], T], items: Sequence[Any], *, local: bool) ->
         return list(pool.map(function, items))
 
 
+def _with_cell_ranger(found: list[Found], options: ReadOptions) -> list[Found]:
+    """A MatrixMarket file beside lists of barcodes or genes is Cell Ranger's, and those lists are no data."""
+    matrices = [entry.file for entry in found if ".mtx" in entry.file.path]
+    if not matrices or options.format not in (None, "cellranger"):
+        return found
+    from mskm_dask._read.annotated.cell_ranger import name_files
+
+    lists = {matrix.url: [file.url for file in name_files(matrix) if file] for matrix in matrices}
+    no_data = set(itertools.chain(*lists.values()))
+    found = [entry for entry in found if entry.file.url not in no_data]
+    return [entry._replace(format="cellranger") if lists.get(entry.file.url) else entry for entry in found]
+
+
 class _Input:
     def __init__(self, paths: list[Any], options: ReadOptions) -> None:
         self.name, self.options = _name_of(paths), options
         files = find_files(paths, options)
         self.local = all(file.is_local for file in files)
         found = list(itertools.chain(*_each(partial(detect, options=options), files, local=self.local)))
+        found = _with_cell_ranger(found, options)
+        for file, format_ in found:
+            if file.size == 0 and (format_ == "cellranger" or _COUNTED_SHARD.search(file.path)):
+                raise InputError(f"{file.name} is damaged: it has 0 bytes.")
         self.found = [entry for entry in found if entry.file.size != 0]
         if not self.found:
             raise InputError(f"{self.name} is empty: it has 0 rows.")
@@ -88,7 +107,9 @@ class _Input:
 
     def arrays(self, opened: list[Source | Part]) -> Source:
         parts = [part for part in opened if isinstance(part, Part)]
-        if len(parts) == len(opened) and len({part.shape[1:] for part in parts}) == 1:
+        alike = len(parts) == len(opened) and len({part.shape[1:] for part in parts}) == 1
+        may_round_ids = self.options.id_column is not None and len({part.dtype for part in parts}) > 1
+        if alike and not may_round_ids:
             return self._from_parts(parts, parts[0].name if len(parts) == 1 else self.name)
         sources = [self._from_parts([one], one.name) if isinstance(one, Part) else check_table(one) for one in opened]
         return sources[0] if len(sources) == 1 else stacked(sources, self.name)

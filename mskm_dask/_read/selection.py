@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._errors import InputError, nearest_hint, option
 from mskm_dask._read.options import Column, ReadOptions
 from mskm_dask._types.names import distinct, position_or_name
 from mskm_dask._types.source import DROPPED, IDS, NOT_CHOSEN, WEIGHTS, category_advice, check_width, describe
@@ -89,7 +89,8 @@ def _lone_vector(finder: _Finder, vectors: Mapping[int, Vector], scalars: int) -
     wide = wide or ([] if scalars else list(vectors))  # all that is left, so that the error has the row that differs
     if len(wide) > 1:
         listed = ", ".join(f"{finder.names[j]!r} ({vectors[j].width} numbers)" for j in wide[:12])
-        raise InputError(f"{finder.where} has several vector columns: {listed}. Choose with `columns`.")
+        example = option("columns", [finder.names[wide[0]]])
+        raise InputError(f"{finder.where} has several vector columns: {listed}. Choose, as in {example}.")
     return wide[0] if wide else None
 
 
@@ -133,7 +134,7 @@ def select(
             if len(reasons) > len(asked):
                 notices.append(
                     f"{where}: the features are the vector column {names[lone]!r} alone, with "
-                    f"{vectors[lone].width} numbers. `columns` chooses others."
+                    f"{vectors[lone].width} numbers. Choose others with `columns`."
                 )
     else:
         wanted = [i for column in options.columns for i in finder.find(column, "columns")]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mskm_dask._types import Array
 
@@ -45,6 +46,8 @@ def _from_arrow(ids: Any) -> Array:
     kind = ids.type
     if pa.types.is_dictionary(kind):
         return _from_arrow(undictionaried(ids))
+    if pa.types.is_run_end_encoded(kind):
+        return _from_arrow(pc.run_end_decode(ids))
     if pa.types.is_integer(kind) and not ids.null_count:
         return np.asarray(ids).astype(np.uint64 if kind == pa.uint64() else np.int64)
     if pa.types.is_floating(kind):
@@ -67,6 +70,29 @@ def id_values(ids: Any) -> Array:
     if ids.dtype.kind in "UT":
         return np.asarray(ids, TEXT_IDS)
     return _from_arrow(pa.array(np.asarray(ids, ids.dtype.newbyteorder("="))))
+
+
+def _may_be_rounded(ids: Any) -> bool:
+    if isinstance(ids, pa.Array | pa.ChunkedArray):
+        if pa.types.is_string(ids.type):  # such as 1.23457E+18, as spreadsheets write long numbers
+            return bool(pc.any(pc.match_substring_regex(ids, r"^-?[0-9]\.[0-9]+[eE]\+[1-9][0-9]$")).as_py())
+        return pa.types.is_floating(ids.type) and _may_be_rounded(ids.to_numpy(zero_copy_only=False))
+    if isinstance(ids, list) or ids.dtype.kind == "O":
+        ids = np.array([value for value in ids if isinstance(value, float)])
+    if ids.dtype.kind != "f":
+        return False
+    sizes = np.abs(np.asarray(ids))
+    return bool((sizes[np.isfinite(sizes)] >= 2.0 ** (np.finfo(sizes.dtype).nmant + 1)).any())
+
+
+def rounding_warnings(ids: Any, column: str) -> list[str]:
+    """Warn of ids that came as floats, and are too large for those to hold every whole number."""
+    if not _may_be_rounded(ids):
+        return []
+    return [
+        f"The ids in column {column!r} are floats of a size at which digits are lost, so they may have been rounded "
+        "before they came here. Keep them as text, or as integers that may be missing, such as pandas' Int64."
+    ]
 
 
 def common_id_dtype(dtypes: Iterable[np.dtype[Any]]) -> np.dtype[Any]:

@@ -8,7 +8,7 @@ def default_names(count: int) -> list[str]:
     return [f"x{i}" for i in range(count)]
 
 
-def distinct(names: Sequence[str]) -> list[str]:
+def distinct(names: Sequence[str], separator: str = ".") -> list[str]:
     """Number repeated names as pandas does: x, x.1, x.2."""
     result: dict[str, None] = {}
     repeats: dict[str, int] = {}
@@ -16,7 +16,7 @@ def distinct(names: Sequence[str]) -> list[str]:
         candidate = name
         while candidate in result:
             repeats[name] = repeats.get(name, 0) + 1
-            candidate = f"{name}.{repeats[name]}"
+            candidate = f"{name}{separator}{repeats[name]}"
         result[candidate] = None
     return list(result)
 

@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import functools
 import gzip
 import http.server
@@ -10,12 +11,14 @@ import shutil
 import sqlite3
 import tarfile
 import threading
+import types
 import zipfile
 from pathlib import Path
 
 import fsspec
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scipy.io
 import scipy.sparse
@@ -195,6 +198,61 @@ def test_an_object_store_is_listed_anew_and_read_in_place(monkeypatch):
     finally:
         server.stop()
     assert not Path("cache").exists()
+
+
+def test_what_macos_leaves_beside_files_is_skipped():
+    put("parts/_1.csv", FRAME.to_csv(index=False))
+    put("parts/2.csv", FRAME.to_csv(index=False))
+    for name in ("._2.csv", ".DS_Store", "__MACOSX/._2.csv"):
+        put(f"parts/{name}", b"\0\5\x16\7" * 20)
+    for data in ("parts", "parts/**/_*", [path for path in Path("parts").iterdir() if path.name != "_1.csv"]):
+        assert_rows(data)
+    assert_refused("parts/.*", "no such file")
+    np.savez("x.npz", X=X)
+    with zipfile.ZipFile("x.npz", "a") as archive:
+        archive.writestr("__MACOSX/._X.npy", b"\0\5\x16\7")
+    assert_rows("x.npz")
+
+
+def test_a_glob_as_windows_answers_it_in_a_folder_with_brackets(monkeypatch):
+    put("run [1]/x.csv", FRAME.to_csv(index=False))
+    monkeypatch.chdir("run [1]")
+    real = os.stat
+
+    def stat(path, **options):
+        if "*" in str(path):
+            raise OSError(errno.EINVAL, "The filename syntax is incorrect")
+        return real(path, **options)
+
+    monkeypatch.setattr(os, "stat", stat)
+    assert_rows("*.csv")
+    assert_refused("*.tsv", "no such file")
+
+
+@pytest.mark.parametrize("most_hashed", [0, 2**30])
+def test_a_changed_file_is_converted_again_though_its_size_and_times_stay(most_hashed, monkeypatch):
+    monkeypatch.setattr("mskm_dask._read.ingest._MOST_HASHED_BYTES", most_hashed)
+    monkeypatch.setattr("mskm_dask._read.files._HASHED_BYTES", 1)
+    put("x.csv", "a,b\n1,2\n3,4\n5,6\n7,8\n")
+    real = os.stat
+    fields = {name: getattr(real("x.csv"), name) for name in dir(os.stat_result) if name.startswith("st_")}
+    frozen = types.SimpleNamespace(**fields | {"st_ctime_ns": 1})
+    monkeypatch.setattr(os, "stat", lambda path, **rest: frozen if str(path).endswith("x.csv") else real(path, **rest))
+    assert_rows("x.csv", [[1, 2], [3, 4], [5, 6], [7, 8]])
+    put("x.csv", "a,b\n1,2\n3,4\n5,6\n7,9\n")
+    assert_rows("x.csv", [[1, 2], [3, 4], [5, 6], [7, 9]])
+
+
+@pytest.mark.parametrize("kind", ["zip", "nc"])
+def test_inputs_are_not_held_open(kind):
+    for i in range(3):
+        if kind == "zip":
+            zipped(f"{i}.zip", {"x.parquet": FRAME.to_parquet()})
+        else:
+            xr.DataArray(X, name="v").to_netcdf(f"{i}.nc", engine="scipy")
+    source = assert_rows(f"*.{kind}", np.vstack([X] * 3))
+    assert [file.path for file in psutil.Process().open_files() if Path(file.path).parent == Path.cwd()] == []
+    assert_rows(pickle.loads(pickle.dumps(source)), np.vstack([X] * 3))
 
 
 def test_every_format_is_documented():

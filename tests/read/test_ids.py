@@ -7,13 +7,16 @@ from pathlib import Path
 import dask
 import dask.array as da
 import dask.dataframe as dd
+import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+import zarr
 
 from mskm_dask import cost, open_data
 from mskm_dask._read.tables import lines
@@ -63,6 +66,69 @@ def test_ids_of_mixed_and_other_types(monkeypatch):
     dataset = xr.Dataset({"id": ("row", [BIG, -1], {"_FillValue": -1}), "a": ("row", [0.5, 1])})
     dataset.to_netcdf("x.nc", engine="h5netcdf")
     assert ids_of(dataset) == ids_of("x.nc") == [str(BIG), ""]
+
+
+WITH_A_GAP = [BIG, None, BIG + 2]
+NULLABLE = pd.DataFrame({"id": pd.array(WITH_A_GAP, "Int64"), "a": [0.5, 1, 2]})
+FILLED = np.array([[BIG, 1], [BIG + 1, 2], [BIG + 2, 3]])  # the fill value is the neighbour of the ids
+FILL = {"_FillValue": BIG + 1}
+
+
+def written(path, text):
+    Path(path).write_text(text)
+    return path
+
+
+def with_fill_value(path):
+    xr.DataArray(FILLED, dims=("row", "f"), attrs=FILL, name="v").to_netcdf(path, engine="h5netcdf")
+    return path
+
+
+def zarr_with_fill_value():
+    zarr.create_array("x.zarr", data=FILLED, attributes=FILL)
+    return "x.zarr"
+
+
+HOLDERS = {
+    "lists": lambda: [[i, 0.5] for i in WITH_A_GAP],
+    "objects": lambda: np.array([[i, 0.5] for i in WITH_A_GAP], object),
+    "masked": lambda: np.ma.masked_equal(FILLED, BIG + 1),
+    "categories": lambda: NULLABLE.assign(id=pd.Categorical.from_codes([0, -1, 1], [BIG, BIG + 2])),
+    "run ends": lambda: pa.table({"id": pc.run_end_encode(pa.array(WITH_A_GAP)), "a": [0.5, 1, 2]}),
+    "DuckDB": lambda: duckdb.sql(f"from (values ({BIG}::hugeint, 0.5), (null, 1), ({BIG + 2}, 2)) t(id, a)"),
+    "xarray from pandas": lambda: xr.Dataset.from_dataframe(NULLABLE),
+    "DataArray": lambda: xr.DataArray(FILLED, attrs=FILL),
+    "NetCDF": lambda: with_fill_value("x.nc"),
+    "zarr": zarr_with_fill_value,
+    "CSV": lambda: written("x.csv", NULLABLE.to_csv(index=False)),
+    "ARFF": lambda: written(
+        "x.arff", f"@relation r\n@attribute id integer\n@attribute a real\n@data\n{BIG},1\n?,2\n{BIG + 2},3\n"
+    ),
+    "LIBSVM": lambda: written("x.svm", f"{BIG} 1:1\n 1:2\n+{BIG + 2} 1:3\n"),
+}
+
+
+@pytest.mark.parametrize("make", HOLDERS.values(), ids=HOLDERS)
+def test_large_ids_with_a_gap_are_never_rounded(make):
+    assert np.asarray(open_data(make(), id_column=0).ids[:]).tolist() == [str(BIG), "", str(BIG + 2)]
+
+
+def test_nor_are_those_of_files_of_several_types_or_of_a_coordinate(mskm):
+    np.save("1.npy", FILLED)
+    np.save("2.npy", np.array([[7, 0.5]]))
+    assert np.asarray(open_data("*.npy", id_column=0).ids).tolist() == [*map(str, FILLED[:, 0]), "7"]
+    xr.Dataset({"a": ("id", [0.5, 1, 2])}, {"id": ("id", FILLED[:, 0], FILL)}).to_netcdf("x.nc", engine="h5netcdf")
+    mskm("cluster", "x.nc", "-k", 2, "-o", "run", "--export", "parquet", "--no-report")
+    assert pq.read_table("run/labels.parquet")["id"].to_pylist() == [str(BIG), None, str(BIG + 2)]
+
+
+def test_ids_that_came_as_large_floats_draw_a_warning():
+    frame = NULLABLE.astype(float)
+    frame.to_parquet("x.parquet")
+    frame.to_csv("x.csv", index=False)
+    for data in (frame, pl.from_pandas(frame), frame.to_numpy(), frame.to_xarray(), "x.parquet", "x.csv"):
+        assert "may have been rounded" in open_data(data, id_column=0).warnings[0]
+    assert not open_data(frame.assign(id=[1.0, np.nan, 2.0**52]), id_column=0).warnings
 
 
 FRAME = pd.DataFrame(X, columns=NAMES).assign(id=np.arange(60), w=np.arange(60.0))

@@ -101,7 +101,7 @@ def test_what_array_files_cannot_be():
     vecs("ragged.fvecs", [X[0, :3], X[0, :1], X[0, :1], X[0, :3]])
     assert_refused("ragged.fvecs", "row 1 .*a vector of 1 numbers, where 3")
     with_shape("bytes.fbin", X.astype("f8"))
-    assert_refused("bytes.fbin", "set `format`")
+    assert_refused("bytes.fbin", "`format='u8bin'`")
     with_shape("unnamed", X)
     assert_rows("unnamed", format="fbin")
     assert_refused("unnamed", "Set `format`")

@@ -163,7 +163,7 @@ def test_anndata_keeps_its_names(write, mskm):
 
 def test_anndata_by_column():
     assert list(assert_sparse(h5ad(CSR.tocsc())).feature_names) == GENES
-    assert_refused(anndata_zarr(CSR.tocsc()), "stored by column")
+    assert list(assert_sparse(anndata_zarr(CSR.tocsc())).feature_names) == GENES
 
 
 SQUARE = X[:, :60]

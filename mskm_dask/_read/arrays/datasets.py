@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import xarray as xr
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.memory import cf
 from mskm_dask._read.memory.cubes import from_dataset
@@ -14,10 +14,11 @@ from mskm_dask._types.source import Source
 
 
 def refuse_sparse(name: str, keys: Collection[str]) -> None:
-    """The three arrays of a compressed sparse matrix, as 10x stores it, are no columns."""
+    """The three arrays of a compressed sparse matrix, in no layout that we know, are no columns."""
     if {"data", "indices", "indptr"} <= set(keys):
         raise InputError(
-            f"{name} holds a sparse matrix, but is not AnnData. Load it with the package that wrote it, and pass it."
+            f"{name} holds a sparse matrix, but is neither AnnData nor Cell Ranger's. Load it with the package that "
+            "wrote it, and save it with scipy.sparse.save_npz."
         )
 
 
@@ -33,8 +34,8 @@ def only_group(name: str, groups: Mapping[str, Collection[str]]) -> str:
         raise Empty(f"{name} holds no arrays.")
     listed = [f"{path}/{key}" for path, keys in groups.items() for key in keys]
     raise InputError(
-        f"{name} has its arrays in groups: {listed[:10]}{' and more' * (len(listed) > 10)}. Set `variable` to an array "
-        "or to a group."
+        f"{name} has its arrays in groups: {listed[:10]}{' and more' * (len(listed) > 10)}. "
+        f"Choose an array or a group, as in {option('variable', listed[0])}."
     )
 
 
@@ -50,7 +51,8 @@ def from_stored_dataset(dataset: xr.Dataset, name: str, options: ReadOptions, *,
     if options.variable is None and len(cubes) == 1 and (alone or unnamed):
         options = dataclasses.replace(options, variable=cubes[0])
     elif options.variable is None and cubes and unnamed:
-        raise InputError(f"{name} holds several arrays, {cubes[:10]}. Set `variable` to one.")
+        example = option("variable", cubes[0])
+        raise InputError(f"{name} holds several arrays, {cubes[:10]}. Choose one, as in {example}.")
     if options.variable in variables and "MATLAB_class" in (cube := variables[str(options.variable)]).attrs:
         dataset = dataset.assign({options.variable: cube.T})  # MATLAB stores by column
     if variables and not any(variable.size for variable in variables.values() if variable.ndim):

@@ -46,4 +46,8 @@ def read(file: File, options: ReadOptions) -> RawArray:
         array = RawArray(file, *read_header(stream).checked(file.name))
         if array.end != file.size and stream.seek(array.end) and stream.read(6) == npy_format.MAGIC_PREFIX:
             raise InputError(f"{file.name} holds several arrays, one after another. Save each to a file of its own.")
+        if file.size is not None and 0 < array.row_bytes <= file.size - array.end:
+            raise InputError(
+                f"{file.name} is damaged: it has {file.size:,} bytes, and its shape {array.shape} takes {array.end:,}."
+            )
     return array

@@ -1,5 +1,6 @@
 """NumPy's .npz archives."""
 
+import functools
 import struct
 import zipfile
 from collections.abc import Iterator
@@ -12,11 +13,13 @@ from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.sparse import npz as sparse_npz
+from mskm_dask._store.names import is_system_file
 from mskm_dask._types import Array
 from mskm_dask._types.source import Source
 from mskm_dask._types.stacked import Part, SequentialPart
 
 _BATCH_BYTES = 2**20
+_MOST_FETCHED_TO_VERIFY = 2**26
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a member: it ends with the lengths of its name and its extra field
 
 
@@ -37,10 +40,19 @@ class _Compressed(SequentialPart):
                 yield fill(stream, np.empty((min(step, n - at), d), self.dtype))
 
 
+@functools.lru_cache(maxsize=4096)
+def _verify(file: File, member: str, checksum: int) -> None:
+    """Read a member that is used in place to its end, once, where zipfile compares the checksum."""
+    with file.open_anywhere() as raw, zipfile.ZipFile(raw).open(member) as stream:
+        while stream.read(_BATCH_BYTES):
+            pass
+
+
 def read(file: File, options: ReadOptions) -> Part | Source:
     with file.open_anywhere() as raw:
         archive = zipfile.ZipFile(raw)
-        members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
+        arrays = [info for info in archive.infolist() if info.filename.endswith(".npy")]
+        members = {info.filename[:-4]: info for info in arrays if not is_system_file(info.filename)}
         if sparse_npz.holds_matrix(members):
             return sparse_npz.read(file, archive, options)
         headers = {key: read_header(archive.open(info)) for key, info in members.items()}
@@ -55,4 +67,6 @@ def read(file: File, options: ReadOptions) -> Part | Source:
     array = RawArray(file, *header._replace(size=start + header.size))
     if array.end != start + info.file_size:
         raise EOFError(f"the size of {key!r} does not match its shape")
+    if file.is_local or info.file_size <= _MOST_FETCHED_TO_VERIFY:
+        _verify(file, info.filename, info.CRC)
     return array

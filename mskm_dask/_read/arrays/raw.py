@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._errors import InputError, nearest_hint, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
@@ -71,5 +71,6 @@ def choose_array(name: str, shapes: Mapping[str, tuple[int, ...]], options: Read
         return options.variable
     if len(tables := [key for key, shape in shapes.items() if len(shape) > 1] or list(shapes)) != 1:
         listed = ", ".join(f"{key!r} {shapes[key]}" for key in tables[:10]) or "none"
-        raise InputError(f"{name} holds the arrays {listed}. Set `variable` to the one to cluster.")
+        advice = f" Choose the one to cluster, as in {option('variable', tables[0])}." if tables else ""
+        raise InputError(f"{name} holds the arrays {listed}.{advice}")
     return tables[0]

@@ -5,7 +5,7 @@ from typing import IO
 
 import numpy as np
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.arrays.raw import RawArray, fill
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
@@ -45,6 +45,6 @@ def read(file: File, options: ReadOptions) -> RawArray:
     if array.end != size:
         raise InputError(
             f"{file.name} has {size:,} bytes, and {n:,} rows of {d} {dtype.name} take {array.end:,}. "
-            "If it has another type, set `format`."
+            f"If it has another type, name that, as in {option('format', 'u8bin' if kind == 'fbin' else 'fbin')}."
         )
     return array

@@ -12,6 +12,7 @@ import zarr
 from zarr.storage import FsspecStore
 
 from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._read.annotated import anndata
 from mskm_dask._read.arrays.datasets import from_stored_dataset, only_group, refuse_sparse
 from mskm_dask._read.arrays.raw import choose_array
 from mskm_dask._read.errors import Empty
@@ -21,7 +22,6 @@ from mskm_dask._read.memory import cf
 from mskm_dask._read.memory.arrays import choose_columns
 from mskm_dask._read.memory.cubes import from_dataset
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._read.sparse import anndata
 from mskm_dask._store import row_store
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._types.source import Source, check_table
@@ -62,7 +62,8 @@ def _from_array(array: Any, name: str, options: ReadOptions) -> Source:
         dataset = xr.Dataset({"values": _variable(array, dims)})
         return from_dataset(dataset, name, dataclasses.replace(options, variable="values"), cf.Origin.STORE)
     rows = cf.decoded_array(CheckedZarr(array), _attributes(array), default_fill=bool(dims))
-    return choose_columns(check_table(Source(rows, name, lazy=True)), options)
+    exact_ids = cf.id_reader(CheckedZarr(array), _attributes(array))
+    return choose_columns(check_table(Source(rows, name, lazy=True)), options, exact_ids)
 
 
 def _members(group: Any, name: str, variable: str | None) -> dict[str, Any]:
@@ -84,8 +85,8 @@ def _members(group: Any, name: str, variable: str | None) -> dict[str, Any]:
 def _from_group(group: Any, name: str, options: ReadOptions) -> Source:
     if row_store.VERSION_KEY in group.attrs:
         return choose_columns(row_store.open_rows(group, name), options)
-    if sparse := anndata.from_group(group, name, options, CheckedZarr, None):
-        return sparse
+    if annotated := anndata.from_group(group, name, options, CheckedZarr, None):
+        return annotated
     first, _, rest = (options.variable or "").strip("/").partition("/")
     members = _members(group, name, first)
     arrays = {key: node for key, node in members.items() if isinstance(node, zarr.Array)}

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import select
 from mskm_dask._read.sparse.columns import column_of, features_of
 from mskm_dask._store.csr import Joined
-from mskm_dask._store.ids import common_id_dtype, id_values
+from mskm_dask._store.ids import common_id_dtype, id_values, rounding_warnings
 from mskm_dask._store.sliceable import as_dask, checked
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
@@ -28,6 +28,7 @@ from mskm_dask._types.sparse import SparseRows, is_sparse
 from mskm_dask._types.stacked import Stacked
 
 _HUGE_CHUNK_BYTES = 32 * 2**20
+_HEAD_IDS = 2000
 
 
 def joined_columns(columns: Sequence[Array] | Array, dtype: Any) -> Array:
@@ -194,8 +195,11 @@ def _take(which: int | list[int], rows: Array) -> Array:
     return rows[:, which].copy()
 
 
-def choose_columns(source: Source, options: ReadOptions) -> Source:
-    """Apply the column options to a source that is already an array of numbers."""
+def choose_columns(source: Source, options: ReadOptions, exact_ids: Callable[[int], Any] | None = None) -> Source:
+    """Apply the column options to a source that is already an array of numbers.
+
+    `exact_ids` gives a column as ids, where the source's own rows were made floats.
+    """
     if not options.touches_columns:
         return source
     rows, sparse = source.rows, source.entries is not None
@@ -221,7 +225,12 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
 
     unmarked = partial(without_markers, options=options)
 
-    ids = source.ids if chosen.id is None else take(chosen.id)
+    ids = source.ids
+    warnings = source.warnings
+    if chosen.id is not None:
+        ids = (exact_ids or take)(chosen.id)
+        if ids.dtype.kind == "f":
+            warnings += tuple(rounding_warnings(np.asarray(ids[:_HEAD_IDS]), names[chosen.id]))
     return dataclasses.replace(
         source,
         rows=features_of(rows, chosen.features, unmarked) if sparse else unmarked(take(chosen.features)),
@@ -230,6 +239,7 @@ def choose_columns(source: Source, options: ReadOptions) -> Source:
         ids=id_values(ids) if np.ma.is_masked(ids) else ids,
         id_name=source.id_name if chosen.id is None else names[chosen.id],
         left_out=source.left_out | chosen.left_out,
+        warnings=warnings,
         first_missing=None,
     )
 
@@ -238,9 +248,18 @@ def _described(source: Source) -> object:
     return source.feature_names if source.feature_names and source.n_features <= 50 else source.n_features
 
 
+def _in_order_of(first: Source, source: Source) -> Source:
+    """The source with its features reordered, if they are those of the first."""
+    names = first.feature_names
+    if names and names != source.feature_names and set(names) == set(source.feature_names or ()):
+        return choose_columns(source, ReadOptions(match=names))
+    return source
+
+
 def stacked(sources: list[Source], name: str) -> Source:
     """The rows of several sources, one after another."""
     first = sources[0]
+    sources = [_in_order_of(first, source) for source in sources]
     for other in sources[1:]:
         layouts = [(s.n_features, s.feature_names, s.weights is None, s.id_name) for s in (first, other)]
         if layouts[0] != layouts[1]:
@@ -256,7 +275,10 @@ def stacked(sources: list[Source], name: str) -> Source:
         dtype = common_id_dtype(id_values(np.asarray(source.ids[:1])).dtype for source in sources)
         meta = np.empty(0, dtype)
         ids = da.concatenate([as_dask(source.ids).map_blocks(partial(_ids_as, dtype), meta=meta) for source in sources])
-    return dataclasses.replace(first, rows=rows, weights=weights, ids=ids, name=name, grid=None, lazy=True)
+    warnings = tuple(dict.fromkeys(warning for source in sources for warning in source.warnings))
+    return dataclasses.replace(
+        first, rows=rows, weights=weights, ids=ids, name=name, grid=None, lazy=True, warnings=warnings
+    )
 
 
 def _concatenated(arrays: list[Any], dtype: Any) -> Any:

@@ -5,17 +5,19 @@ xarray applies stated fill values, scales and offsets. Valid ranges and default 
 
 import enum
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mskm_dask._store.ids import TEXT_IDS, id_values
 from mskm_dask._store.sliceable import as_dask
 from mskm_dask._types import Array
+from mskm_dask._types.source import EXACT_INTEGERS
 
 _FILLS, _PACKING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
 _RANGES = ("valid_range", "valid_min", "valid_max")
@@ -68,12 +70,30 @@ def _unpacked(variable: xr.Variable) -> xr.Variable:
         return xr.conventions.decode_cf_variable("values", variable, decode_times=False, decode_timedelta=False)
 
 
+def _is_wide_integer(dtype: np.dtype[Any], attrs: Mapping[Any, Any]) -> bool:
+    """Whether values are integers that a fill value would turn to floats, which cannot hold them all."""
+    has_fill = any(key in attrs for key in _FILLS)
+    return dtype.kind in "iu" and dtype.itemsize == 8 and has_fill and not any(key in attrs for key in _PACKING)
+
+
+def _has_huge_values(stored: xr.Variable) -> bool:
+    values = stored.values[~np.isin(stored.values, _fills_of(stored.attrs, stored.dtype))]
+    return bool((np.abs(values) >= EXACT_INTEGERS).any())
+
+
+def _as_coordinate(ids: Array) -> Array:
+    return ids.astype(object) if ids.dtype == TEXT_IDS else ids
+
+
 def with_coordinates(stored: xr.Dataset) -> xr.Dataset:
     """Decode text and coordinates. Times that no library can decode stay numbers, with their units."""
     dataset = xr.decode_cf(stored, mask_and_scale=False, decode_times=False, decode_timedelta=False)
     decoded = {}
     for name, coord in dataset.coords.variables.items():
         decoded[name] = _unpacked(coord.to_base_variable())
+        if _is_wide_integer(coord.dtype, coord.attrs) and _has_huge_values(coord):
+            attrs = {key: value for key, value in coord.attrs.items() if key not in _FILLS}
+            decoded[name] = xr.Variable(coord.dims, _as_coordinate(exact_ids(coord.attrs, coord.values)), attrs)
         if is_time(coord):
             try:
                 with warnings.catch_warnings():
@@ -153,18 +173,35 @@ def decoded_array(array: Any, attrs: Mapping[str, Any], *, default_fill: bool = 
     return decoded(xr.Variable(dims, as_dask(array), stated), Origin.STORE).data
 
 
-def _ids(fills: list[Any], dtype: np.dtype[Any], values: Array) -> Array:
-    flat = np.ma.masked_array(values.ravel(), np.isin(values.ravel(), fills)) if fills else values.ravel()
-    return id_values(flat).astype(dtype).reshape(values.shape)
+def _ids(fills: Array, dtype: np.dtype[Any] | None, values: Array) -> Array:
+    flat = values.ravel()
+    ids = id_values(np.ma.masked_array(flat, np.isin(flat, fills)) if len(fills) else flat)
+    return ids.astype(dtype or ids.dtype).reshape(values.shape)
 
 
-def exact_ids(variable: xr.Variable, values: Any) -> Any:
+def _fills_of(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Array:
+    """In the type of the values, since a comparison as floats would take their neighbours for them too."""
+    fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, ())).tolist() if not isinstance(fill, str)]
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        fills = [fill for fill in fills if limits.min <= fill <= limits.max]
+    return np.array(fills, dtype) if dtype.kind in "iuf" else np.empty(0)
+
+
+def exact_ids(attrs: Mapping[Any, Any], values: Any) -> Any:
     """`values` are those of a variable that is not decoded, since that would turn integers to floats."""
-    fills = (
-        [fill for key in _FILLS for fill in np.ravel(variable.attrs.get(key, ()))] if values.dtype.kind in "iuf" else []
-    )
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return id_values(np.asarray(values.astype(object)))
+    fills = _fills_of(attrs, values.dtype)
     if not isinstance(values, da.Array):
-        return id_values(np.ma.masked_array(values, np.isin(values, fills)) if fills else values)
-    whole = values.dtype.kind in "iu" and not (fills and da.isin(values, fills).any().compute())
+        return _ids(fills, None, values)
+    whole = values.dtype.kind in "iu" and not (len(fills) and da.isin(values, fills).any().compute())
     dtype = id_values(np.empty(0, values.dtype)).dtype if whole else TEXT_IDS
     return values.map_blocks(partial(_ids, fills, dtype), meta=np.empty(0, dtype))
+
+
+def id_reader(rows: Any, attrs: Mapping[Any, Any]) -> Callable[[int], Any] | None:
+    """For stored rows that decoding would round: a function that gives one of their columns as ids."""
+    if not _is_wide_integer(rows.dtype, attrs):
+        return None
+    return lambda column: exact_ids(attrs, (rows if isinstance(rows, np.ndarray) else as_dask(rows))[:, column])

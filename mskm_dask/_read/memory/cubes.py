@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from mskm_dask._errors import InputError, nearest_hint
+from mskm_dask._errors import InputError, nearest_hint, option
 from mskm_dask._read.memory import cf
 from mskm_dask._read.memory.arrays import Columns, check_integers, choose_columns, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import select
+from mskm_dask._store.ids import rounding_warnings
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Grid, Source, is_real
 
@@ -52,7 +53,8 @@ def _from_data_array(cube: xr.DataArray, name: str, options: ReadOptions, origin
     if feature_dim not in cube.dims:
         hint = nearest_hint(feature_dim, map(str, cube.dims))
         raise InputError(f"feature_dim: {name} has no dimension {feature_dim!r}, only {cube.dims}.{hint}")
-    cube = _decoded(cube, origin)
+    stored = cube
+    cube = _decoded(stored, origin)
     grid = _grid(cube, tuple(dim for dim in cube.dims if dim != feature_dim))
     names = distinct([str(v) for v in cube[feature_dim].values]) if feature_dim in cube.coords else None
     rows = flattened(cube, grid, feature_dim)
@@ -60,7 +62,10 @@ def _from_data_array(cube: xr.DataArray, name: str, options: ReadOptions, origin
     source = Source(rows, name, tuple(names) if names else None, grid=grid, lazy=lazy, in_memory=not lazy)
     if isinstance(feature_dim, str) and not re.fullmatch(r"(phony_)?dim_\d+", feature_dim):  # xarray's, by position
         source = dataclasses.replace(source, feature_dim=feature_dim)
-    return choose_columns(source, options) if rows.shape[1] else source
+    exact_ids = None
+    if options.id_column is not None:
+        exact_ids = cf.id_reader(flattened(stored, grid, feature_dim), stored.attrs)
+    return choose_columns(source, options, exact_ids) if rows.shape[1] else source
 
 
 def _refuse_amounts(variable: xr.DataArray, name: str) -> None:
@@ -70,7 +75,7 @@ def _refuse_amounts(variable: xr.DataArray, name: str) -> None:
     if 2 * len(amounts := [cell for cell in head if isinstance(cell, str) and is_amount(cell)]) > len(head):
         raise InputError(
             f"{name}, variable {variable.name!r}: {amounts[0]!r} is not a number. Remove the currency or percent "
-            "signs, or leave the variable out with `drop`."
+            f"signs, or leave the variable out with {option('drop', [str(variable.name)])}."
         )
 
 
@@ -89,9 +94,8 @@ def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions, origin: c
             if options.feature_dim in cube.dims and cube.ndim > 1 and key not in bounds
         ]
         if len(cubes) != 1:
-            raise InputError(
-                f"{name}: {len(cubes)} of {names} have the dimension {options.feature_dim!r}. Set `variable`."
-            )
+            advice = f" Choose one, as in {option('variable', str(cubes[0]))}." if cubes else ""
+            raise InputError(f"{name}: {len(cubes)} of {names} have the dimension {options.feature_dim!r}.{advice}")
         return _from_data_array(dataset[cubes[0]], name, options, origin)
     variables = list(dataset.data_vars.values())
     unfit = {j: _UNFIT for j, v in enumerate(variables) if not is_real(v.dtype) or cf.is_time(v.variable)}
@@ -120,8 +124,10 @@ def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions, origin: c
     )
     if chosen.id is None:
         return source
-    ids = cf.exact_ids(variables[chosen.id].variable, flattened(variables[chosen.id], grid))
-    return dataclasses.replace(source, ids=ids, id_name=names[chosen.id])
+    stored = flattened(variables[chosen.id], grid)
+    warnings = rounding_warnings(np.asarray(stored[:2000]), names[chosen.id]) if stored.dtype.kind == "f" else []
+    ids = cf.exact_ids(variables[chosen.id].attrs, stored)
+    return dataclasses.replace(source, ids=ids, id_name=names[chosen.id], warnings=tuple(warnings))
 
 
 def from_xarray(data: Any, options: ReadOptions) -> Source:

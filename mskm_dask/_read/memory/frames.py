@@ -15,7 +15,7 @@ from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Selection, Vector, fitted_columns, select
 from mskm_dask._read.tables import columns, numbers
 from mskm_dask._read.tables.table import id_warnings
-from mskm_dask._store.ids import id_values
+from mskm_dask._store.ids import TEXT_IDS, id_values, rounding_warnings
 from mskm_dask._types import Array
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, common_dtype, is_float, is_real
@@ -190,6 +190,14 @@ def ids_of(column: Any) -> Array:
     """pandas would turn integers to floats if one is missing."""
     if (cells := _arrow(column)) is not None:
         return id_values(cells)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.cat.codes.to_numpy()
+        categories = ids_of(pd.Series(column.cat.categories))
+        return categories[codes] if (codes >= 0).all() else np.append(categories.astype(TEXT_IDS), "")[codes]
+    if isinstance(column.dtype, pd.SparseDtype):
+        cells = np.full(len(column), column.array.fill_value, object)
+        cells[column.array.sp_index.to_int_index().indices] = column.array.sp_values.tolist()
+        return id_values(cells)
     if column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.StringDtype):
         return id_values(pa.array(column, from_pandas=True))
     return id_values(column.astype(object).to_numpy())
@@ -227,6 +235,9 @@ class Layout:
         self.chosen: Selection = select(
             "X", self.names, unfit, options, named=self.named, vectors=vectors, sparse=sparse
         )
+        self.warnings = list(self.chosen.notices)
+        if (at := self.chosen.id) is not None and (cells[at].dtype.kind == "f" or cells[at].dtype == object):
+            self.warnings += rounding_warnings(cells[at].dropna().to_numpy(), self.names[at])
         for j in unfit if self.chosen.every_number else ():
             if self.chosen.left_out[self.names[j]] == _UNFIT and _is_text(cells[j]):
                 numbers.refuse_stray_word(_text(cells[j]), self.names[j], place_in_frame, options)
@@ -245,14 +256,20 @@ class Layout:
             ids=ids,
             id_name=None if chosen.id is None else self.names[chosen.id],
             left_out=chosen.left_out,
-            warnings=(*chosen.notices, *id_warnings([self.names[j] for j in chosen.features], head)),
+            warnings=(*self.warnings, *id_warnings([self.names[j] for j in chosen.features], head)),
             **details,
         )
 
 
-def from_frame(data: Any, options: ReadOptions) -> Source:
+def from_objects(rows: Any, options: ReadOptions) -> Source:
+    """Lists of rows, or an array of objects. Each column keeps the values that it was given."""
+    return from_frame(pd.DataFrame(rows, dtype=object), options)
+
+
+def from_frame(data: Any, options: ReadOptions, *, any_order: bool = False) -> Source:
+    """With `any_order`, a model's features are found by name even if they are reordered."""
     frame, index = _as_pandas(data)
-    if options.match and all(isinstance(name, str) for name in frame.columns):
+    if options.match and not any_order and all(isinstance(name, str) for name in frame.columns):
         _check_order(list(frame.columns), options.match)
     layout = Layout(frame, options, index, sparse=(sparse := _mostly_sparse(frame, options)))
     chosen = layout.chosen

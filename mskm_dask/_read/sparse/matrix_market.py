@@ -25,7 +25,7 @@ def _numbered(block: Block) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in block.numbered() if line.partition("%")[0].strip())
 
 
-class _Reader:
+class MatrixMarket:
     def __init__(self, file: File, options: ReadOptions) -> None:
         self.file, self.name, self.options = file, file.name, options
         lines = (entry for block in read_blocks(file, options, 2**16, quotes=False) for entry in block.numbered())
@@ -112,8 +112,17 @@ class _Reader:
         if done < self.count:
             raise InputError(f"{self.name} is cut short: it has {done:,} of its {self.count:,} entries.")
 
+    def _transposed(self) -> Triplets:
+        return ((columns, rows, values) for rows, columns, values in self.triplets())
+
+    def converted(self, *, transposed: bool = False) -> Source:
+        """The matrix, from its row store in the cache."""
+        if transposed:
+            matrix = Unordered(self.file, self.shape[::-1], self.dtype, self.count, self._transposed, part="transposed")
+        else:
+            matrix = Unordered(self.file, self.shape, self.dtype, self.count, self.triplets)
+        return matrix.converted(self.options)
+
 
 def read(file: File, options: ReadOptions) -> Source:
-    reader = _Reader(file, options)
-    matrix = Unordered(file, reader.shape, reader.dtype, reader.count, reader.triplets)
-    return choose_columns(matrix.converted(options), options)
+    return choose_columns(MatrixMarket(file, options).converted(), options)

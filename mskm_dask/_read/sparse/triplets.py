@@ -11,7 +11,6 @@ import scipy.sparse
 
 from mskm_dask._read import ingest
 from mskm_dask._read.errors import Empty
-from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store import row_store
 from mskm_dask._types import Array
@@ -51,11 +50,12 @@ def compressed(indptr: Any, indices: Any, data: Any, shape: tuple[int, int], by_
 class Unordered:
     """A matrix of about `count` entries in a file."""
 
-    file: File
+    file: ingest.Convertible
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     count: int
     triplets: Callable[[], Triplets]
+    part: str | None = None  # tells it from other matrices that the same file gives
 
     def _runs(self, folder: Path) -> Iterator[dict[str, Any]]:
         (n, d), name = self.shape, self.file.name
@@ -92,5 +92,5 @@ class Unordered:
         if min(self.shape, default=0) < 0 or max(self.shape, default=0) > 1000 * self.count + 2**27:
             raise damaged(self.file.name, f"its shape is {self.shape}, with {self.count:,} values")
         check_table(Source(Blank(self.shape, self.dtype, self.count), self.file.name))
-        plain = ReadOptions(variable=options.variable, cache_dir=options.cache_dir, dry_run=options.dry_run)
+        plain = ReadOptions(variable=self.part, cache_dir=options.cache_dir, dry_run=options.dry_run)
         return ingest.cached(self._write, [self.file], self.file.name, plain)

@@ -20,6 +20,10 @@ class _Decoder:
     file: File
     is_stream: bool
 
+    @property
+    def name(self) -> str:
+        return self.file.name
+
     @contextlib.contextmanager
     def open(self, names: list[str] | None = None) -> Iterator[Any]:
         """A reader that decodes only the columns named. A local file is mapped, so the others are not even read."""

@@ -9,19 +9,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from mskm_dask._errors import InputError
+from mskm_dask._errors import InputError, option
 from mskm_dask._read.files import File
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Vector
 from mskm_dask._read.tables import numbers
 from mskm_dask._read.tables.columns import survey, vectors
-from mskm_dask._read.tables.dialect import WHITESPACE, Record, records, sniff
+from mskm_dask._read.tables.dialect import WHITESPACE, Record, other_delimiter, records, sniff
 from mskm_dask._read.tables.lines import Block, read_blocks, read_head
 from mskm_dask._read.tables.quoting import whole_records
 from mskm_dask._read.tables.table import EMPTY, Batch, Request, Table
 from mskm_dask._types.names import default_names, distinct
 
 _TEXT, _INDEX = "text or dates", "an unnamed index"
+_MOST_TITLES = 10
 _BLANK = re.compile(rb"(?m)^[,;|]+$")
 
 
@@ -43,7 +44,8 @@ class Delimited(Table):
         self.names = distinct([given or made for given, made in zip(header, default_names(len(header)), strict=True)])
         self.warnings: list[str] = dialect.warnings
         if head.guessed:
-            self.warnings.append(f"{file.name} is not UTF-8 and was read as Windows-1252. `encoding` names another.")
+            other = option("encoding", "cp1251")
+            self.warnings.append(f"{file.name} is not UTF-8 and was read as Windows-1252. Name another as in {other}.")
         self.unfit, self._vectors = {}, dict[int, Vector]()
         self._booleans: set[int] = set()  # the columns that begin with True and False
         body = [row.cells for row in dialect.body if len(row.cells) >= dialect.width]
@@ -139,6 +141,13 @@ class Delimited(Table):
                         return f"{batch.place(row)}, column {self.names[j]!r}"
         return None
 
+    def _layout_advice(self, row: Record) -> str:
+        delimiter = self.dialect.delimiter
+        advice = f"If the delimiter is not {delimiter!r}, name it as in {other_delimiter(delimiter)}."
+        if row.line < self.dialect.first_line + _MOST_TITLES:
+            advice += f" If the table starts below this line, use {option('skip_rows', row.line)}."
+        return advice
+
     def _rows(self, block: Block) -> list[Record]:
         """The rows of a block that hold data, each checked for its number of cells."""
         width, rows = self.dialect.width, []
@@ -151,7 +160,7 @@ class Delimited(Table):
             elif not row.is_comment:
                 raise InputError(
                     f"{self.name}, line {row.line} has {len(row.cells)} cells where {width} are expected: "
-                    f"{row.cells[:6]}. Correct it, or check `delimiter` and `skip_rows`."
+                    f"{row.cells[:6]}. Correct it. {self._layout_advice(row)}"
                 )
         return rows
 

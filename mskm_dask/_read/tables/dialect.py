@@ -18,7 +18,7 @@ from mskm_dask._read.tables.headers import Verdict, judge
 from mskm_dask._read.tables.lines import Block
 from mskm_dask._read.tables.numbers import PADDING, is_amount, is_boolean, is_number, is_vector, missing_markers
 from mskm_dask._read.tables.quoting import without_long_texts
-from mskm_dask._types.source import MAX_FEATURES
+from mskm_dask._types.source import CATEGORY_ADVICE, MAX_FEATURES
 
 WHITESPACE = " "
 _COMMENTS = ("#", "%", "//")
@@ -81,6 +81,11 @@ def records(block: Block, delimiter: str, name: str, most_cells: float = float("
     return found
 
 
+def other_delimiter(delimiter: str) -> str:
+    """An example of the option, for a message."""
+    return option("delimiter", "," if delimiter != "," else ";")
+
+
 def _is_value(cell: str) -> bool:
     return bool(is_number(cell) or is_vector(cell) or is_amount(cell) or is_boolean(cell))
 
@@ -103,14 +108,14 @@ def _as_plain_numbers(rows: list[Record], width: int) -> list[Record]:
     return rows
 
 
-def _refuse_split_vector(rows: list[Record], name: str) -> None:
+def _refuse_split_vector(rows: list[Record], delimiter: str, name: str) -> None:
     """Its first and last numbers would be taken for text, and the others for columns."""
     for row in rows[-1:] if not rows[-1].is_comment else ():
         opens = [j for j, cell in enumerate(row.cells) if _OPENS.search(cell)]
         if opens and any(_CLOSES.match(cell) for cell in row.cells[opens[0] + 1 :]):
             raise InputError(
                 f"{name}, line {row.line}: the delimiter cuts through a list that starts {row.cells[opens[0]][:30]!r}. "
-                "Put each list in double quotes, or set `delimiter`."
+                f"Put each list in double quotes, or name the true delimiter, as in {other_delimiter(delimiter)}."
             )
 
 
@@ -154,7 +159,7 @@ def sniff(head: Block, name: str, options: ReadOptions) -> Dialect:
         raise Empty(f"{name} is empty: it has 0 rows.")
     if (width := _usual_width(rows)) > 2 * MAX_FEATURES:
         raise InputError(f"{name} has {width:,} columns; the limit is {MAX_FEATURES:,} features.")
-    _refuse_split_vector(rows, name)
+    _refuse_split_vector(rows, delimiter, name)
     dialect = _Layout(_as_plain_numbers(rows, width), width, delimiter, name, options).dialect()
     dialect.body = [row for row in rows if row.line >= dialect.first_line]
     return dialect
@@ -196,7 +201,8 @@ class _Layout:
         if not self.numeric:
             message = (
                 f"{self.name} has no rows of numbers: it starts with {self.rows[0].cells[:5]}. "
-                "Check `delimiter`, `skip_rows` and `format`."
+                f"If its delimiter is not {self.delimiter!r}, name it as in {other_delimiter(self.delimiter)}. "
+                f"{CATEGORY_ADVICE}"
             )
             raise Empty(message, self.rows[0].cells) if len(self.rows) == 1 else InputError(message)
         start, header = self.split()

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.errors import Empty
-from mskm_dask._read.files import File
 from mskm_dask._read.memory.arrays import joined_columns, without_markers
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import Vector
@@ -27,7 +26,7 @@ from mskm_dask._read.tables.table import (
     request_for,
     select_from,
 )
-from mskm_dask._store.ids import TEXT_IDS, common_id_dtype, id_values
+from mskm_dask._store.ids import TEXT_IDS, common_id_dtype, id_values, rounding_warnings
 from mskm_dask._types import Array
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Source, common_dtype
@@ -43,7 +42,7 @@ class Decoder(Protocol):
     """The format's own part. It travels to workers, so it is small."""
 
     @property
-    def file(self) -> File: ...
+    def name(self) -> str: ...
 
     def batches(self, groups: range, names: list[str], rows: int) -> Iterator[Any]:
         """Record batches of some columns, of at most `rows` rows."""
@@ -62,7 +61,7 @@ class _Columns(SequentialPart):
     options: ReadOptions
 
     def __post_init__(self) -> None:
-        self.name = self.decoder.file.name
+        self.name = self.decoder.name
 
     def batches(self) -> Iterator[Array]:
         start, values = 0, sum(width or 1 for width in self.widths.values())
@@ -89,7 +88,7 @@ class Grouped(Table):
     """A file with a schema, whose groups of rows can be read apart."""
 
     def __init__(self, decoder: Decoder, schema: Any, sizes: list[int], options: ReadOptions) -> None:
-        self.decoder, self.name, self.sizes, self.options = decoder, decoder.file.name, sizes, options
+        self.decoder, self.name, self.sizes, self.options = decoder, decoder.name, sizes, options
         self.names, self.types = schema.names, schema.types
         if not sum(sizes):
             raise Empty(f"{self.name} has 0 rows.")
@@ -140,6 +139,11 @@ class Grouped(Table):
         if dtype == TEXT_IDS or self.lacks_nulls(column):
             return dtype
         return TEXT_IDS if any(cells.null_count for cells in self._cells(column, 2**17)) else dtype
+
+    def rounding_warnings(self, column: int) -> list[str]:
+        if not pa.types.is_floating(self.types[column]):
+            return []
+        return rounding_warnings(self._head(column), self.names[column])
 
     def _place(self, start: int, row: int) -> str:
         return f"{self.name}, row {start + row} (counting from 0)"
@@ -200,8 +204,10 @@ def read_in_place(tables: Sequence[Grouped], name: str, options: ReadOptions) ->
     rows, weights, ids, id_name = stack(_Columns, widths, dtype, d), None, None, None
     if chosen.weight is not None:
         weights = stack(_Columns, {first.names[chosen.weight]: None}, np.float64)
+    warnings = list(chosen.notices)
     if chosen.id is not None:
         id_name = first.names[chosen.id]
+        warnings += [w for table in tables for w in table.rounding_warnings(table.names.index(id_name))][:1]
         ids = stack(_Ids, {id_name: None}, common_id_dtype(t.id_dtype(t.names.index(id_name)) for t in tables))
     scalar = [j for j, width in zip(chosen.features, chosen.widths, strict=True) if width is None]
     head = next(first.batches(Request(scalar, [None] * len(scalar)))).columns if scalar else []
@@ -214,5 +220,5 @@ def read_in_place(tables: Sequence[Grouped], name: str, options: ReadOptions) ->
         id_name,
         lazy=True,
         left_out=chosen.left_out,
-        warnings=(*chosen.notices, *id_warnings([first.names[j] for j in scalar], head)),
+        warnings=(*warnings, *id_warnings([first.names[j] for j in scalar], head)),
     )

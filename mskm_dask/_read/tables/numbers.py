@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from mskm_dask._errors import InputError, option
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._types import Array
-from mskm_dask._types.source import EXACT_INTEGERS, INTEGER_ADVICE
+from mskm_dask._types.source import CATEGORY_ADVICE, EXACT_INTEGERS, INTEGER_ADVICE
 
 _MISSING = ("", "?", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "-nan", "NAN", "null", "NULL", "None")
 _SPACES = " \u00a0\u202f\u2009"
@@ -127,6 +127,9 @@ def to_numbers(
             return _from_booleans(cells, column, place)
         cell = cells[row].as_py()
         advice = _advice(cell, column)
+        found, words = count_numbers(cells, options)
+        if words > found:
+            advice = f"Leave the column out with {option('drop', [column])}. {CATEGORY_ADVICE}"
         if is_number(cell):
             other = option("decimal", "," if decimal == "." else ".")
             advice = f"Other numbers have the decimal mark {decimal!r}. Correct it, or use {other}."

@@ -30,6 +30,10 @@ class _Decoder:
     file: File
     opening: str  # tells this opening of the file from earlier ones, whose footer may differ
 
+    @property
+    def name(self) -> str:
+        return self.file.name
+
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         with self.file.blamed("Parquet"):

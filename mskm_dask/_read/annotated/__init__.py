@@ -1,0 +1,1 @@
+"""Matrices of cells and genes, with their names: AnnData, and the output of Cell Ranger."""
