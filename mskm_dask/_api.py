@@ -28,6 +28,7 @@ from mskm_dask._read.tables.lines import marked_encoding
 from mskm_dask._runtime.scheduler import summon_worker
 from mskm_dask._search.choice import local_search
 from mskm_dask._search.options import SearchOptions
+from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._store import (
     atomic,
     by_cluster,
@@ -104,6 +105,7 @@ __all__ = [
     "portable_name",
     "position_or_name",
     "redacted",
+    "refuse_if_too_large",
     "row_store",
     "run_folder",
     "say_compiling",

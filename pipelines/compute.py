@@ -72,7 +72,7 @@ def _await_worker(client: Client, seconds: float) -> None:
         try:
             summon_worker(client, seconds)
         except TimeoutError:
-            start = shell.join("dask", "worker", redacted(client.scheduler.address))
+            start = shell.join("dask", "worker", redacted(client.scheduler_info()["address"]))
             longer = hints.setting("compute.wait_seconds", max(600, round(2 * seconds)))
             raise InputError(
                 f"No worker joined the scheduler. Wait longer with {longer}, or start one: {start}"

@@ -14,6 +14,7 @@ from mskm_dask._api import (
     checksums,
     distinct,
     enough_rows,
+    refuse_if_too_large,
     scan,
 )
 from pipelines import compute, datasets, paths, terminal
@@ -72,7 +73,7 @@ def run_experiment(config: ExperimentConfig, *, overwrite: bool, download: bool)
         raise InputError("swap_sizes: none is below n_clusters, so there is nothing to run.")
     for trial in planned:
         if trial.p:
-            trial.search(1).refuse_if_too_large(trial.k)
+            refuse_if_too_large(trial.search(1), trial.k)
     stand_in = any([datasets.needs_stand_in(data, download=download) for data in config.datasets])  # noqa: C419
     folder = Path(paths.for_stand_in(config.output) if stand_in else config.output).expanduser().resolve()
     records: list[dict[str, Any]] = []
