@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._fit.stages import Fit
-from mskm_dask._passes.assignment import nearest, nearest_of
+from mskm_dask._passes.index import exact_index
 from mskm_dask._passes.sparse import pairwise
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
@@ -36,12 +36,12 @@ def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
     sample = fit.scanned.rows.pilot.prefix(_SAMPLE_ROWS)
     if fit.data.sparse:
         distances = pairwise(rows := sample.drawn.rows, fit.data.scaling)
-        labels = [nearest(Chunk(rows), fit.data.lens, fit.narrowing.cut(model.centers))[0] for model in models]
+        labels = [fit.data.index(fit.narrowing.cut(model.centers)).labels(Chunk(rows)) for model in models]
     else:
         from scipy.spatial.distance import pdist, squareform  # slow to import
 
         distances = squareform(pdist(rows := fit.data.scaling.apply(sample.drawn.rows)))
-        labels = [nearest_of(rows, model.centers) for model in models]
+        labels = [exact_index(model.centers).labels(Chunk(rows)) for model in models]
     scores = {len(m.centers): silhouette(distances, sample.weights, own) for m, own in zip(models, labels, strict=True)}
     table = [
         {"k": k, "cost": model.cost, "silhouette": score}

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -81,7 +80,6 @@ class Points:
     def rescale(self, scaling: Scaling) -> Self:
         """See the rows through another scaling from now on."""
         self.scaling = scaling
-        self.lens = scaling  # former name
         return self
 
     def index(self, centers: Centers) -> CenterIndex:
@@ -92,8 +90,6 @@ class Points:
 
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
         """Make one pass, and combine the chunks' results, of about `nbytes` each. The dashboard shows `name`."""
-        if isinstance(on_chunk, partial) and "lens" in on_chunk.func.__code__.co_varnames:  # former signature
-            on_chunk = partial(on_chunk, lens=self.scaling)
         return self.data.reduce(name, on_chunk, combine, nbytes)
 
     def total(self, name: str, on_chunk: OnChunk[Array]) -> Array:

@@ -9,10 +9,10 @@ from mskm_dask._algorithms.lloyd import Rule
 from mskm_dask._algorithms.sample import ROUGH_CENTERS, hold_sample
 from mskm_dask._algorithms.track import Track
 from mskm_dask._checks import finite_cost
-from mskm_dask._geometry.lens import Frame, zoom_for
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points
+from mskm_dask._passes.tiles import Frame, zoom_for
 from mskm_dask._search.bulk import bulk
 from mskm_dask._search.driver_sample import SAMPLE_BYTES, SampleSize, sample_row_bytes
 from mskm_dask._search.strategy import NEVER, Problem, ScannedRows, SearchStage, Strategy, stopping_early

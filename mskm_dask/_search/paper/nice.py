@@ -5,20 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from mskm_dask._geometry.lens import Lens
-from mskm_dask._passes.assignment import nearest, ready
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
+from mskm_dask._passes.index import CenterIndex
 from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
 
 def _nice(
-    temporary: Array, drawn: list[Array], radii: Array, epsilon: float, size: int, key: int, chunk: Chunk, lens: Lens
+    temporary: CenterIndex, drawn: list[CenterIndex], radii: Array, epsilon: float, size: int, key: int, chunk: Chunk
 ) -> list[Arrivals]:
-    to_temporary, mass, samples = nearest(chunk, lens, temporary)[1], chunk.mass(), list[Arrivals]()
+    to_temporary, mass, samples = temporary.nearest(chunk).squares, chunk.mass(), list[Arrivals]()
     for q in drawn:
-        to_q = nearest(chunk, lens, q)[1]
+        to_q = q.nearest(chunk).squares
         for radius in radii:
             far, close = to_q > radius**2 / epsilon**3, to_temporary <= epsilon**3 * radius**2
             samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))
@@ -34,7 +33,7 @@ def nice_means(
 ) -> list[Array]:
     """For each drawn point, one mean for each radius that has nice points. Weights count as repeats."""
     on_chunk = partial(
-        _nice, ready(points, temporary), [ready(points, q[None]) for q in drawn], radii, epsilon, size, key
+        _nice, points.index(temporary), [points.index(q[None]) for q in drawn], radii, epsilon, size, key
     )
     means: list[list[Array]] = [[] for _ in drawn]
     for i, sample in enumerate(points.reduce("nice-points", on_chunk, partial(_merge, size))):
