@@ -16,7 +16,7 @@ from mskm_dask._kernels.jit import cache_is_cold, say_compiling
 from mskm_dask._model.apply import points_for
 from mskm_dask._model.publish import Output, write_runs
 from mskm_dask._model.warnings import empty_cluster_warning
-from mskm_dask._passes.assignment import assign, lazily_placed
+from mskm_dask._passes.assignment import assign, lazily_placed, nearest_centers
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
@@ -98,6 +98,7 @@ __all__ = [
     "lloyd",
     "local_search",
     "marked_encoding",
+    "nearest_centers",
     "nearest_hint",
     "open_source",
     "outputs",

@@ -60,6 +60,8 @@ def _predict(parser: Parser) -> None:
     parser.add_argument("input", nargs="+", type=shell.path_argument, metavar="NEW_DATA", help="the rows to label")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help=f"{_TABLE_FILE}, or a .zarr store")
     _distances(parser)
+    text = "write each row's M nearest centres, nearest first, and its distances to them"
+    parser.add_argument("--nearest", type=int, metavar="M", help=text)
     _set(parser)
     _storage(parser)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mskm_dask._passes.exemplars import Exemplars
-from mskm_dask._passes.index import CenterIndex, Nearest, Totals, exact_index
+from mskm_dask._passes.index import CenterIndex, Nearest, Totals
 from mskm_dask._passes.points import Centers, Points, SourcePoints
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
@@ -31,10 +31,6 @@ class Clusters(NamedTuple):
     labels: Array | None = None
     squares: Array | None = None
     exemplars: Array | None = None
-
-    @property
-    def pull(self) -> Any:  # former name
-        return self.residuals
 
     def means(self, centers: Array, at: slice) -> Array:
         """Return the means of some of the clusters, none of which is empty."""
@@ -134,6 +130,13 @@ def _by_row(chunk: Chunk, found: Nearest, scaling: Scaling, dtype: Any) -> ByRow
     return ByRow(chunk.spread(found.labels, -1), chunk.spread(distances, np.nan))
 
 
+def _concatenated(parts: Sequence[ByRow]) -> ByRow:
+    return ByRow(
+        labels=np.concatenate([part.labels for part in parts]),
+        distances=np.concatenate([part.distances for part in parts]),
+    )
+
+
 def _chunk_placed(index: CenterIndex, dtype: Any, chunk: Chunk) -> tuple[ByRow, Exemplars]:
     found = index.nearest(chunk)
     exemplars = Exemplars.of(chunk, index.k, *found)
@@ -144,11 +147,7 @@ def placed(points: Points, centers: Centers, dtype: Any) -> tuple[ByRow, Array]:
     """Return labels, distances and exemplars in memory, from one pass."""
     results = points.collect("label", partial(_chunk_placed, points.index(centers), dtype))
     parts, exemplars = zip(*results, strict=True)
-    by_row = ByRow(
-        labels=np.concatenate([part.labels for part in parts]),
-        distances=np.concatenate([part.distances for part in parts]),
-    )
-    return by_row, functools.reduce(Exemplars.then, exemplars).positions
+    return _concatenated(parts), functools.reduce(Exemplars.then, exemplars).positions
 
 
 def _chunk_records(indexes: list[CenterIndex], record: np.dtype[Any], chunk: Chunk) -> Array:
@@ -208,15 +207,26 @@ def distances(points: SourcePoints, centers: Centers) -> Any:
     return points.by_row("transform", partial(_chunk_distances, index, dtype), dtype, (index.k,))
 
 
-# Former names, until their last callers have moved.
-def ready(points: Points, centers: Array) -> Any:
-    return points.index(centers)
+def _chunk_nearest_centers(index: CenterIndex, m: int, dtype: Any, chunk: Chunk) -> ByRow:
+    return _by_row(chunk, index.cheapest(chunk, m), index.scaling, dtype)
 
 
-def nearest(chunk: Chunk, lens: Scaling, centers: Any) -> Nearest:
-    index = centers if isinstance(centers, CenterIndex) else exact_index(centers, lens, sparse=chunk.sparse)
-    return index.nearest(chunk)
+def _chunk_nearest_records(index: CenterIndex, m: int, record: np.dtype[Any], chunk: Chunk) -> Array:
+    records = np.empty((chunk.size, m), record)
+    records["labels"], records["distances"] = _chunk_nearest_centers(index, m, float, chunk)
+    return records
 
 
-def nearest_of(rows: Array, centers: Array) -> Array:
-    return exact_index(centers).labels(Chunk(rows))
+def nearest_centers(points: SourcePoints, centers: Centers, m: int, *, at_once: bool = False) -> ByRow:
+    """Return each row's m nearest centres and its distances to them, with −1 and NaN for an omitted row.
+
+    They are n × m arrays of the input's own kind; or Dask arrays in any case, if they will be computed `at_once`.
+    """
+    index = points.index(centers)
+    dtype = points.source.result_dtype
+    if not (at_once or points.source.lazy):
+        return _concatenated(points.collect("nearest", partial(_chunk_nearest_centers, index, m, dtype)))
+    record = np.dtype([("labels", np.int32), ("distances", dtype)])
+    build = points.pending if at_once else points.by_row
+    records = build("nearest", partial(_chunk_nearest_records, index, m, record), record, (m,))
+    return ByRow(labels=_lazy_field(records, "labels"), distances=_lazy_field(records, "distances"))

@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import itertools
 import lzma
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
@@ -90,21 +91,40 @@ def _column(values: Any) -> Any:
     return pa.array(values.astype(object), pa.string(), mask=values == "") if is_text else pa.array(values)
 
 
+def _row_names(names: RowNames, part: slice) -> list[tuple[str, Any]]:
+    """The headed columns that name some rows: the id and the place on the grid, or else the row number."""
+    rows = np.arange(part.start, part.stop)
+    columns = []
+    if names.ids is not None:
+        columns.append((str(names.id_name), id_values(np.asarray(names.ids[part]))))
+    if grid := names.grid:
+        for dim, index in zip(grid.dims, np.unravel_index(rows, grid.shape), strict=True):
+            values = grid.coords[dim].values[index] if dim in grid.coords else index
+            columns.append((str(dim), values.astype(str) if values.dtype.kind in "Oc" else values))
+    return columns or [("row", rows)]
+
+
+def _results(arrays: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The headed columns of results by row. Those of several centres are numbered from 1, the nearest."""
+    labels = arrays["label"]
+    if labels.ndim == 1:
+        return list(arrays.items())
+    return [
+        (f"{name}_{rank + 1}", values[:, rank]) for name, values in arrays.items() for rank in range(labels.shape[1])
+    ]
+
+
 def label_tables(by_row: ByRow, names: RowNames, *, distances: bool = False) -> Iterator[Any]:
-    """In input order: the id, or the place on the grid, or the row number; then the label, and maybe the distance."""
-    labels, own = by_row.labels, ("label", "distance")[: 1 + distances]
-    step = max(_ROWS_AT_ONCE, labels.chunksize[0])
+    """In input order: what names the row, then its label or labels, and maybe the distances."""
+    labels = by_row.labels
+    arrays = {"label": labels}
+    if distances:
+        arrays["distance"] = by_row.distances
+    step = max(_ROWS_AT_ONCE // math.prod(labels.shape[1:]), labels.chunksize[0])
     for start in range(0, labels.shape[0], step):
-        part, columns = slice(start, min(start + step, labels.shape[0])), []
-        rows = np.arange(part.start, part.stop)
-        if names.ids is not None:
-            columns.append((str(names.id_name), id_values(np.asarray(names.ids[part]))))
-        if grid := names.grid:
-            for dim, index in zip(grid.dims, np.unravel_index(rows, grid.shape), strict=True):
-                values = grid.coords[dim].values[index] if dim in grid.coords else index
-                columns.append((str(dim), values.astype(str) if values.dtype.kind in "Oc" else values))
-        results = zip(own, da.compute(*(array[part] for array in by_row[: len(own)])), strict=True)
-        headings, values = zip(*(columns or [("row", rows)]), *results, strict=True)
+        part = slice(start, min(start + step, labels.shape[0]))
+        (computed,) = da.compute({name: array[part] for name, array in arrays.items()})
+        headings, values = zip(*_row_names(names, part), *_results(computed), strict=True)
         yield pa.table(list(map(_column, values)), names=distinct(headings[::-1])[::-1])
 
 

@@ -22,6 +22,7 @@ from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow
+from mskm_dask._types.names import RANK, distinct
 from mskm_dask._types.source import Grid, RowNames
 
 _CHUNK_LABELS = 2**20
@@ -54,6 +55,7 @@ def _upload(draft: Draft, store: Place) -> None:
 def _regular(values: da.Array, shape: tuple[int, ...]) -> Any:
     """Flat values on their grid, in equal chunks that follow the order of the rows."""
     chunks, room = [], min(max(_CHUNK_LABELS, math.prod(shape) // 1024), 16 * _CHUNK_LABELS)  # few enough tasks
+    room //= math.prod(values.shape[1:])
     for length in reversed(shape):
         chunks.append(max(1, min(length, room)))
         room //= length
@@ -120,25 +122,36 @@ def _store_chunk(targets: list[list[CheckedZarr]], most: int, *blocks: Array, bl
 def write_labels(
     stores: list[Place], by_row: list[ByRow], n_clusters: list[int], names: RowNames, exemplars: list[Array | None]
 ) -> list[Written]:
-    """Start a store for each model, in one pass."""
-    shape = names.grid.shape if names.grid else by_row[0].labels.shape
+    """Start a store for each model, in one pass. Labels with a second axis are each row's several nearest centres."""
+    shape = names.grid.shape if names.grid else by_row[0].labels.shape[:1]
     arrays = [_regular(as_dask(values), shape) for pair in by_row for values in pair if values is not None]
     kinds, targets, picked = BY_ROW[: len(arrays) // len(stores)], [], []
     coords, dims = _coordinates(names.grid)
     draft = _drafted(coords.reset_coords())
-    create = partial(
-        zarr.open_group(MemoryStore(draft), mode="r+").create_array,
-        shape=shape,
-        chunks=arrays[0].chunksize,
-        dimension_names=dims,
-        compressors=_CODECS,
-    )
+    create = partial(zarr.open_group(MemoryStore(draft), mode="r+").create_array, compressors=_CODECS)
     others = " ".join(str(name) for name in coords.coords if name not in coords.dims)
+    ndim = arrays[0].ndim
+    rank_dim = distinct([*dims, *map(str, coords.coords), RANK])[-1]
     for name, array, fill in zip(kinds, arrays, (-1, np.nan), strict=False):
-        create(name, dtype=array.dtype, fill_value=fill, attributes={"coordinates": others} if others else {})
+        create(
+            name,
+            shape=array.shape,
+            chunks=array.chunksize,
+            dimension_names=[*dims, rank_dim][:ndim],
+            dtype=array.dtype,
+            fill_value=fill,
+            attributes={"coordinates": others} if others else {},
+        )
     if names.ids is not None:
         text = id_values(np.asarray(names.ids[:1])).dtype
-        create("ids", dtype=str if text.kind == "T" else text, attributes={"column": names.id_name})
+        create(
+            "ids",
+            shape=shape,
+            chunks=arrays[0].chunksize[: len(shape)],
+            dimension_names=dims,
+            dtype=str if text.kind == "T" else text,
+            attributes={"column": names.id_name},
+        )
     for store, wanted in zip(stores, exemplars, strict=True):
         _upload(draft, store)
         targets.append([CheckedZarr(_every_chunk(store, name)) for name in kinds])
@@ -147,12 +160,12 @@ def write_labels(
     counts = da.map_blocks(
         partial(_store_chunk, targets, most),
         *arrays,
-        new_axis=len(shape),
-        chunks=(*[1] * len(shape), len(stores) * most),
-        meta=np.empty((0,) * (len(shape) + 1), np.int64),
+        new_axis=ndim,
+        chunks=(*[1] * ndim, len(stores) * most),
+        meta=np.empty((0,) * (ndim + 1), np.int64),
         token="write-labels",
     )
-    sizes = counts.sum(axis=tuple(range(len(shape)))).compute().reshape(len(stores), most)
+    sizes = counts.sum(axis=tuple(range(ndim))).compute().reshape(len(stores), most)
     return [Written(line[:k], ids) for line, k, ids in zip(sizes, n_clusters, picked, strict=True)]
 
 

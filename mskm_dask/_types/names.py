@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+RANK = "rank"  # the dimension of a row's several nearest centres
+
 
 def default_names(count: int) -> list[str]:
     return [f"x{i}" for i in range(count)]

@@ -11,12 +11,14 @@ import xarray as xr
 
 from mskm_dask._api import (
     ByRow,
+    InputError,
     Model,
     Place,
     RowNames,
     export,
     label_store,
     lazily_placed,
+    nearest_centers,
     outputs,
     points_for,
     run_folder,
@@ -41,7 +43,7 @@ def _carried_over(model: Model, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _labelled(model: Model, config: given.Reading) -> Iterator[tuple[ByRow, RowNames]]:
+def _labelled(model: Model, config: given.Reading, nearest: int | None) -> Iterator[tuple[ByRow, RowNames]]:
     """Lazy labels and distances, with a scheduler in place to compute them."""
     with terminal.reporting(), compute.scheduler(config.compute):
         options = dataclasses.replace(config.data.read_options(), fitted_dim=model.feature_dim)
@@ -49,15 +51,22 @@ def _labelled(model: Model, config: given.Reading) -> Iterator[tuple[ByRow, RowN
         terminal.describe_source(points.source)
         if config.data.id_column is not None and points.source.ids is None:
             terminal.warn(f"There is no id column {config.data.id_column!r}, so rows are numbered instead.")
-        (by_row,) = lazily_placed(points, [model.centers], at_once=True)
+        if nearest is None:
+            (by_row,) = lazily_placed(points, [model.centers], at_once=True)
+        else:
+            by_row = nearest_centers(points, model.centers, nearest, at_once=True)
         yield by_row, points.source.row_names
+
+
+def _with_distances(arguments: Namespace) -> bool:
+    return arguments.distances or arguments.nearest is not None
 
 
 def _write_store(output: Place, model: Model, config: given.Reading, arguments: Namespace) -> None:
     with outputs.exclusive(output):
         targets.check_replaceable(output, arguments.overwrite, _LABELS_KEY)
-        with _labelled(model, config) as (by_row, names), outputs.new_folder(output) as store:
-            if not arguments.distances:
+        with _labelled(model, config, arguments.nearest) as (by_row, names), outputs.new_folder(output) as store:
+            if not _with_distances(arguments):
                 by_row = by_row._replace(distances=None)
             label_store.write_labels([store], [by_row], [len(model.centers)], names, [None])
             label_store.finish_store(store, xr.Dataset(attrs={_LABELS_KEY: _LABELS_VERSION}))
@@ -70,6 +79,9 @@ def run(arguments: Namespace) -> None:
     asked = given.settings(given.Reading, {"data": dict(source)}, arguments)
     folder = targets.run_place(arguments, asked.data)
     stored = run_folder.read_run(folder)
+    k = len(stored.model.centers)
+    if arguments.nearest is not None and not 1 <= arguments.nearest <= k:
+        raise InputError(f"--nearest must be from 1 to {k:,}, the clusters of {folder}, not {arguments.nearest}.")
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
         carried.pop(key, None)
@@ -81,6 +93,6 @@ def run(arguments: Namespace) -> None:
         _write_store(output, stored.model, config, arguments)
         return
     targets.check_replaceable(output, arguments.overwrite)
-    with _labelled(stored.model, config) as (by_row, names):
-        tables = export.label_tables(by_row, names, distances=arguments.distances)
+    with _labelled(stored.model, config, arguments.nearest) as (by_row, names):
+        tables = export.label_tables(by_row, names, distances=_with_distances(arguments))
         targets.write_table(output, table_format, tables, arguments.overwrite)
