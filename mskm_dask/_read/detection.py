@@ -57,6 +57,8 @@ def _of_text(file: File, options: ReadOptions) -> str:
         return "text"
     layout = without_long_texts(head)
     _refuse(file, (kind for kind in UNREAD if _has_text(kind, layout)))
+    if ".jsonl" in file.path.rpartition("/")[2] and head.startswith((b"{", b"[")):  # even if cut in its first line
+        return "jsonl"
     fitting = (name for name, reader in READERS.items() if _has_text(reader, layout))
     return next(name for name in fitting if getattr(READERS[name].load(), "confirms", _always)(head, options))
 

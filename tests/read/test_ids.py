@@ -94,6 +94,7 @@ HOLDERS = {
     "objects": lambda: np.array([[i, 0.5] for i in WITH_A_GAP], object),
     "masked": lambda: np.ma.masked_equal(FILLED, BIG + 1),
     "categories": lambda: NULLABLE.assign(id=pd.Categorical.from_codes([0, -1, 1], [BIG, BIG + 2])),
+    "128 bits": lambda: pl.from_pandas(NULLABLE).cast({"id": pl.Int128}),
     "run ends": lambda: pa.table({"id": pc.run_end_encode(pa.array(WITH_A_GAP)), "a": [0.5, 1, 2]}),
     "DuckDB": lambda: duckdb.sql(f"from (values ({BIG}::hugeint, 0.5), (null, 1), ({BIG + 2}, 2)) t(id, a)"),
     "xarray from pandas": lambda: xr.Dataset.from_dataframe(NULLABLE),
@@ -129,6 +130,15 @@ def test_ids_that_came_as_large_floats_draw_a_warning():
     for data in (frame, pl.from_pandas(frame), frame.to_numpy(), frame.to_xarray(), "x.parquet", "x.csv"):
         assert "may have been rounded" in open_data(data, id_column=0).warnings[0]
     assert not open_data(frame.assign(id=[1.0, np.nan, 2.0**52]), id_column=0).warnings
+
+
+def test_ids_that_dask_rounds_in_a_later_partition_are_refused():
+    pq.write_table(pa.table({"id": [BIG], "a": [0.5]}), "1.parquet")
+    pq.write_table(pa.table({"id": WITH_A_GAP, "a": [0.5, 1, 2]}), "2.parquet")
+    with pytest.raises(ValueError, match=r"partition 1.*rounded"):
+        ids_of(dd.read_parquet(["1.parquet", "2.parquet"]))
+    exact = dd.read_parquet(["1.parquet", "2.parquet"], dtype_backend="pyarrow")
+    assert ids_of(exact) == [str(BIG), str(BIG), "", str(BIG + 2)]
 
 
 FRAME = pd.DataFrame(X, columns=NAMES).assign(id=np.arange(60), w=np.arange(60.0))

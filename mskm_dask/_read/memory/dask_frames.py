@@ -7,8 +7,9 @@ import numpy as np
 from dask.dataframe.utils import make_meta
 from dask.delayed import delayed
 
+from mskm_dask._errors import InputError
 from mskm_dask._read.memory.arrays import joined_columns
-from mskm_dask._read.memory.frames import Layout, ids_of, place_in_frame, values_of
+from mskm_dask._read.memory.frames import Layout, ids_of, place_in_frame, rounding_in, values_of
 from mskm_dask._read.memory.partitions import Piece, from_pieces
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.tables.columns import HEAD_ROWS
@@ -29,6 +30,11 @@ def _piece(layout: Layout, roles: list[int | None], scalar_dtype: Any, part: Any
         return f"X, partition {number}, row {row} (counting from 0)"
 
     *features, weights, ids = (None if at is None else part.iloc[:, at] for at in roles)
+    if ids is not None and not layout.rounding and rounding_in(ids):
+        raise InputError(
+            f"X, partition {number}: the ids have become floats there, which rounded them. pandas does that to "
+            'integers with a gap: read the frame with dtype_backend="pyarrow", or pass the path of its files.'
+        )
     values = layout.features(features, place)
     dtype = common_dtype(scalar_dtype if column.ndim == 1 else column.dtype for column in values)
     return Piece(

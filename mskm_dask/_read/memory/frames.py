@@ -11,7 +11,7 @@ import scipy.sparse
 
 from mskm_dask._errors import InputError
 from mskm_dask._read.memory.arrays import Columns, as_numpy, check_integers, without_markers
-from mskm_dask._read.options import ReadOptions
+from mskm_dask._read.options import Column, ReadOptions
 from mskm_dask._read.selection import Selection, Vector, fitted_columns, select
 from mskm_dask._read.tables import columns, numbers
 from mskm_dask._read.tables.table import id_warnings
@@ -27,6 +27,15 @@ _UNFIT = "text or dates"
 
 def place_in_frame(row: int) -> str:
     return f"X, row {row} (counting from 0)"
+
+
+def _with_wide_ids_as_text(data: Any, id_column: Column | None) -> Any:
+    """Arrow has no type for the 128-bit integers of polars."""
+    if id_column is None or type(data).__module__ != "polars.dataframe.frame":
+        return data
+    kinds = enumerate(data.schema.items())
+    wide = [name for j, (name, kind) in kinds if id_column in (j, name) and str(kind).endswith("Int128")]
+    return data.cast(dict.fromkeys(wide, str))
 
 
 def _as_pandas(data: Any) -> tuple[Any, list[str]]:
@@ -193,7 +202,9 @@ def ids_of(column: Any) -> Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
         categories = ids_of(pd.Series(column.cat.categories))
-        return categories[codes] if (codes >= 0).all() else np.append(categories.astype(TEXT_IDS), "")[codes]
+        if (codes < 0).any():  # -1 marks a missing one
+            categories = np.append(categories.astype(TEXT_IDS), "")
+        return np.asarray(categories[codes])
     if isinstance(column.dtype, pd.SparseDtype):
         cells = np.full(len(column), column.array.fill_value, object)
         cells[column.array.sp_index.to_int_index().indices] = column.array.sp_values.tolist()
@@ -201,6 +212,12 @@ def ids_of(column: Any) -> Array:
     if column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.StringDtype):
         return id_values(pa.array(column, from_pandas=True))
     return id_values(column.astype(object).to_numpy())
+
+
+def rounding_in(ids: Any) -> list[str]:
+    """A warning if a column of ids holds floats that may have been rounded."""
+    may_hold_floats = ids.dtype.kind == "f" or ids.dtype == object
+    return rounding_warnings(ids.dropna().to_numpy(), str(ids.name)) if may_hold_floats else []
 
 
 def _check_order(names: Sequence[str], features: Sequence[str]) -> None:
@@ -235,9 +252,7 @@ class Layout:
         self.chosen: Selection = select(
             "X", self.names, unfit, options, named=self.named, vectors=vectors, sparse=sparse
         )
-        self.warnings = list(self.chosen.notices)
-        if (at := self.chosen.id) is not None and (cells[at].dtype.kind == "f" or cells[at].dtype == object):
-            self.warnings += rounding_warnings(cells[at].dropna().to_numpy(), self.names[at])
+        self.rounding = [] if self.chosen.id is None else rounding_in(cells[self.chosen.id])
         for j in unfit if self.chosen.every_number else ():
             if self.chosen.left_out[self.names[j]] == _UNFIT and _is_text(cells[j]):
                 numbers.refuse_stray_word(_text(cells[j]), self.names[j], place_in_frame, options)
@@ -256,7 +271,7 @@ class Layout:
             ids=ids,
             id_name=None if chosen.id is None else self.names[chosen.id],
             left_out=chosen.left_out,
-            warnings=(*self.warnings, *id_warnings([self.names[j] for j in chosen.features], head)),
+            warnings=(*chosen.notices, *self.rounding, *id_warnings([self.names[j] for j in chosen.features], head)),
             **details,
         )
 
@@ -268,7 +283,7 @@ def from_objects(rows: Any, options: ReadOptions) -> Source:
 
 def from_frame(data: Any, options: ReadOptions, *, any_order: bool = False) -> Source:
     """With `any_order`, a model's features are found by name even if they are reordered."""
-    frame, index = _as_pandas(data)
+    frame, index = _as_pandas(_with_wide_ids_as_text(data, options.id_column))
     if options.match and not any_order and all(isinstance(name, str) for name in frame.columns):
         _check_order(list(frame.columns), options.match)
     layout = Layout(frame, options, index, sparse=(sparse := _mostly_sparse(frame, options)))

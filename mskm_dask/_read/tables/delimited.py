@@ -104,8 +104,8 @@ class Delimited(Table):
                     for j, width in widths.items()
                 ]
             yield batch
-        for j, (found, others) in counts.items():
-            if found > 0 and found >= others:
+        for j, (values, other_cells) in counts.items():
+            if values > 0 and values >= other_cells:
                 del self.unfit[j]
         if joined:
             self.warnings.append(
