@@ -38,7 +38,7 @@ def current() -> Shell:
 
 def _quote_for_cmd(word: str) -> str:
     if word.count("%") > 1:  # %NAME% is expanded even in quotes, so each sign goes outside them, escaped
-        return "^%".join(_quote_for_cmd(piece) for piece in word.split("%"))
+        return "^%".join(piece and _quote_for_cmd(piece) for piece in word.split("%"))
     if re.fullmatch(r"[\w\\/:.,=@+%-]+", word):
         return word
     doubled = re.sub(r'(\\+)("|$)', r"\1\1\2", word)  # or they would escape the quote that follows

@@ -22,7 +22,7 @@ from tests.conftest import ROOT
         ("a,b", "a,b", "'a,b'"),
         ("it's $5 & up", '"it\'s $5 & up"', "'it''s $5 & up'"),
         ('12" wide', '"12"" wide"', "'12\" wide'"),
-        ("%PATH%", '""^%PATH^%""', "%PATH%"),
+        ("%PATH%", "^%PATH^%", "%PATH%"),
     ],
 )
 def test_words_are_quoted_for_the_shells_of_windows(monkeypatch, word, in_cmd, in_powershell):
