@@ -12,7 +12,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._read.memory.arrays import as_numpy, choose_columns, from_array, with_known_chunks
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store.place import redacted
-from mskm_dask._store.sliceable import checked, is_zarr
+from mskm_dask._store.sliceable import checked, is_zarr, with_checked_stores
 from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.source import Source, check_table, is_real
 
@@ -105,7 +105,7 @@ def open_source(X: Any, options: ReadOptions = _DEFAULTS, weights: Any = None) -
         if share_partitions(X, weights):
             return check_table(from_dask_frame(X, options, weights))
     source = choose_columns(X, options) if isinstance(X, Source) else check_table(_open(X, options))
-    return with_weights(source, weights)
+    return with_checked_stores(with_weights(source, weights))
 
 
 def with_weights(source: Source, weights: Any) -> Source:

@@ -1,11 +1,11 @@
 """Whether a source can be read where the passes run, and by what means."""
 
 import dataclasses
+import math
 import mmap
 import os
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,8 @@ from dask.utils import format_bytes
 from mskm_dask._errors import InputError
 from mskm_dask._runtime.scheduler import Scheduler
 from mskm_dask._types import Array
-from mskm_dask._types.dask_arrays import is_dask
-from mskm_dask._types.dask_private import input_arrays
 from mskm_dask._types.source import Source
+from mskm_dask._types.stored import largest_chunk, stored_arrays
 
 _ANY_CHUNK_BYTES = 32 * 2**20  # no larger than a block, and so never refused
 _PROBES = 8
@@ -119,32 +118,20 @@ def readable_by_workers(source: Source, scheduler: Scheduler) -> tuple[Source, S
     return source, Scheduler(local=True)
 
 
-def _stores(rows: Any) -> Iterator[Any]:
-    """Yield the stored arrays behind Dask's, xarray's and our own wrappers."""
-    if is_dask(rows):
-        for array in input_arrays(rows):
-            yield from _stores(array)
-    elif type(rows).__module__.startswith("xarray.backends") and hasattr(rows, "get_array"):
-        yield rows.get_array()
-    elif hasattr(type(rows), "compressors") or hasattr(type(rows), "compression"):
-        yield rows
-    elif getattr(rows, "array", None) is not None:
-        yield from _stores(rows.array)
-
-
 def refuse_huge_chunks(source: Source, scheduler: Scheduler) -> None:
     """Refuse compressed chunks beyond the budget: one is decoded whole, however few of its rows are wanted."""
-    for store in _stores(source.rows):
+    for store in stored_arrays(source.rows):
         compressed = getattr(store, "compressors", None) or getattr(store, "compression", None)
-        if not compressed or not store.chunks:
+        shape = largest_chunk(store)
+        if not compressed or shape is None:
             continue
-        size = int(np.prod(store.chunks, dtype=object)) * store.dtype.itemsize
+        size = math.prod(shape) * store.dtype.itemsize
         if size <= _ANY_CHUNK_BYTES:
             continue
         budget = scheduler.budget(each=True)
         if size > budget:
             raise InputError(
-                f"{source.name} has compressed chunks of {store.chunks}. Each takes {format_bytes(size)} once decoded, "
+                f"{source.name} has compressed chunks of {shape}. Each takes {format_bytes(size)} once decoded, "
                 f"and the memory budget of one process is {format_bytes(budget)}. Raise the limit with "
                 "`mskm.memory_limit`, or that of the workers, or rechunk the data once where there is room: "
                 "dask.array.from_array(stored).rechunk({0: 'auto', 1: -1}).to_zarr('smaller.zarr')."

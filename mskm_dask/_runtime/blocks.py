@@ -89,10 +89,14 @@ def _read_spans(array: Any, rows: int, row_bytes: int) -> list[Span]:
         return _merged_spans(_part_lengths(array, rows), rows)
     n_rows = array.shape[0]
     chunks = getattr(array, "chunks", None)
-    if not isinstance(chunks, tuple) or not isinstance(chunks[0], int):
+    if not isinstance(chunks, tuple) or not isinstance(chunks[0], int | tuple):
         return even_spans(0, n_rows, rows)
-    height, width = chunks
-    spans = _merged_spans([min(height, n_rows - start) for start in range(0, n_rows, height)], rows)
+    heights, width = chunks
+    if isinstance(heights, int):
+        heights = [min(heights, n_rows - start) for start in range(0, n_rows, heights)]
+    else:  # chunks that vary
+        width = max(width)
+    spans = _merged_spans(heights, rows)
     if width < array.shape[1]:  # tall chunks of a few columns: decode them again rather than hold them all
         most_rows = max(rows, _LARGEST_READ // row_bytes)
         return [part for start, stop in spans for part in even_spans(start, stop, most_rows)]

@@ -9,9 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.buffer.cpu import Buffer
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.array_spec import ArrayConfig
-from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 from mskm_dask._store.coords import storable
@@ -99,7 +98,7 @@ def _array(store: PlaceStore, name: str) -> Any:
 def _every_chunk(store: Place, name: str) -> Any:
     """An array that also stores chunks of fill values, so that an absent one is known to be lost."""
     array = _array(PlaceStore(store), name)
-    config = ArrayConfig(order="C", write_empty_chunks=True)
+    config: Any = {"order": "C", "write_empty_chunks": True}
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import os
 import pickle
 import re
-import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,6 +18,7 @@ import fsspec
 
 from mskm_dask._errors import InputError
 from mskm_dask._store import disk
+from mskm_dask._store.file_systems import has_protocol, is_azure, unwrapped
 from mskm_dask._store.names import is_system_file
 
 T = TypeVar("T")
@@ -50,7 +51,13 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def is_url(where: object) -> bool:
-    return isinstance(where, str) and re.match(r"(\w+::)*[a-zA-Z][\w+.-]+://", where) is not None
+    """Tell whether this is a URL, or a chain of them such as `simplecache::s3://bucket` or `filecache::folder`."""
+    if not isinstance(where, str):
+        return False
+    first, chained, _ = where.partition("::")
+    if chained and first in fsspec.available_protocols():
+        return True
+    return re.match(r"(\w+::)*[a-zA-Z][\w+.-]+://", where) is not None
 
 
 def at_once(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -73,7 +80,7 @@ def insistently(clear_up: Callable[[], T]) -> T:
 
 def whole_file(fs: Any, path: str) -> bytes:
     """s3fs spends a request on the size, unless it is given a range; and an empty object has no range."""
-    if "s3" in fs.protocol:
+    if has_protocol(fs, "s3"):
         try:
             return bytes(fs.cat_file(path, start=0))
         except OSError as error:
@@ -123,7 +130,9 @@ class Place:
             fs, path = None, where
         else:
             raise InputError(f"Expected a path or a URL, not {where!r}.")
-        if fs is None or "file" in fs.protocol:
+        if fs is not None:  # a cache would hide the claims of other writers, and might keep what is written
+            fs, path = unwrapped(fs, path)
+        if fs is None or has_protocol(fs, "file"):
             path = str(disk.resolved(Path(path)))
             return Place(path, path)
         return Place(path.rstrip("/"), redacted(where).rstrip("/"), Remote(fs))
@@ -208,14 +217,17 @@ class Place:
                 raise
 
     def copy_to(self, target: "Place") -> None:
-        """Within one file system, and on the server if it can."""
+        """Copy a file within one file system, and on the server if it can. The copy is complete on return."""
         with target._fs("written") as fs:
             target._make_parent(fs)
-            try:
-                fs.cp_file(self.path, target.path)
-            except NotImplementedError:
-                with fs.open(self.path, "rb") as source, fs.open(target.path, "wb") as copy:
-                    shutil.copyfileobj(source, copy)
+            if not is_azure(fs):  # adlfs only starts a copy, which fails if the source is then removed
+                with contextlib.suppress(NotImplementedError):
+                    fs.cp_file(self.path, target.path)
+                    return
+            with tempfile.TemporaryDirectory() as folder:
+                file = os.path.join(folder, "copy")
+                fs.get_file(self.path, file)
+                fs.put_file(file, target.path)
 
     def remove(self) -> None:
         """Of a file, if it is there."""
@@ -233,7 +245,10 @@ class Place:
         with contextlib.suppress(FileNotFoundError), self._fs("listed") as fs:
             fs.invalidate_cache()
             root = f"{fs._strip_protocol(self.path).rstrip('/')}/"
-            found = sorted(fs.find(self.path, detail=True).items())
+            listing = fs.find(self.path, detail=True)
+            if not isinstance(listing, dict):  # adlfs gives a list of names for a file, which has none below it
+                return {}
+            found = sorted(listing.items())
             return {
                 name.removeprefix(root): info["size"]
                 for name, info in found

@@ -1,171 +1,235 @@
-"""zarr chunks, fetched side by side and decoded on the caller's thread.
+"""Reading a box of a zarr array: its chunks are fetched side by side, and decoded on the caller's thread.
 
 zarr's own pipeline passes each chunk through one event loop several times, and copies it on the way. That leaves
-cores idle, and costs more than decoding does for small chunks. Codecs that are not known here are left to it.
+cores idle, and costs more than decoding does for small chunks. Layouts that are not known here are left to it.
 """
 
-import asyncio
-import functools
-import os
-import pickle
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numcodecs
 import numpy as np
-from numcodecs.compat import ensure_contiguous_ndarray
 from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, ZstdCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
 
+from mskm_dask._store.zarr_codecs import Decoder
+from mskm_dask._store.zarr_objects import Damaged, Fetcher, Request, fetcher
 from mskm_dask._types import Array
 
-Step = Callable[[Any], Any]
-_CONNECTIONS = 64
-_ABSENT = 2**64 - 1  # in the index of a shard
+Box = Sequence[range]  # the wanted positions along each axis
+Position = tuple[int, ...]  # of a chunk in the grid of chunks
+
+_NOT_STORED = 2**64 - 1  # as the start and the length of a chunk, in the index of a shard
+_CHECKSUM_BYTES = 4
+_NARROW_BYTES = 256  # of a line of a chunk
+_SMALL_BAND_BYTES = 32 * 2**20
 
 
-def _step(codec: Any) -> Step | None:
-    names = {ZstdCodec: "zstd", BloscCodec: "blosc", GzipCodec: "gzip", Crc32cCodec: "crc32c"}
-    if type(codec) not in names:
-        return None
-    options = {"location": "end"} if isinstance(codec, Crc32cCodec) else {}
-    step: Step = numcodecs.get_codec({"id": names[type(codec)], **options}).decode
-    return step
+class _Stored(NamedTuple):
+    """The key of the object that holds a chunk, and the chunk's bytes if it is stored."""
+
+    key: str
+    content: Array | None
 
 
-def _word(option: Any) -> Any:
-    """A codec's option, which is an enum or plain text by zarr's release."""
-    return getattr(option, "value", option)
+@dataclass(frozen=True)
+class _ShardIndex:
+    """Where a shard has its table of the start and the length of each chunk, and how that is decoded."""
 
-
-class Decoder(NamedTuple):
-    steps: Sequence[Step]
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    order: Any = "C"
+    part: ByteRequest
+    decode: Decoder
 
     @staticmethod
-    def of(codecs: Sequence[Any], dtype: np.dtype[Any], shape: tuple[int, ...]) -> "Decoder | None":
-        """For format 3."""
-        first, *others = codecs
-        steps = [step for codec in reversed(others) if (step := _step(codec))]
-        if type(first) is not BytesCodec or len(steps) < len(others):
+    def of(sharding: dict[str, Any], grid: tuple[int, ...]) -> "_ShardIndex | None":
+        """Return the index for a configuration of the sharding codec, or None if it is not known here."""
+        decode = Decoder.of(sharding["index_codecs"], np.dtype(np.uint64), (*grid, 2))
+        if decode is None or any(codec.codec_id != "crc32c" for codec in decode.codecs):
             return None
-        return Decoder(steps, dtype.newbyteorder(">" if _word(first.endian) == "big" else "<"), shape)
+        size = 8 * math.prod(decode.shape) + _CHECKSUM_BYTES * len(decode.codecs)
+        if sharding.get("index_location", "end") == "end":
+            return _ShardIndex(SuffixByteRequest(size), decode)
+        return _ShardIndex(RangeByteRequest(0, size), decode)
 
-    def __call__(self, content: Any) -> Array:
-        for step in self.steps:
-            content = step(content)
-        return np.frombuffer(ensure_contiguous_ndarray(content), self.dtype).reshape(self.shape, order=self.order)
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of chunks along each axis of a shard."""
+        return self.decode.shape[:-1]
 
 
-@functools.lru_cache(16)
-def _connected(pickled: bytes, pid: int) -> Any:
-    """A blocking twin of zarr's file system, one for each process."""
-    kind, arguments, options = pickle.loads(pickled)
-    options |= {"asynchronous": False}
-    if "s3" in kind.protocol:
-        options["config_kwargs"] = {"max_pool_connections": _CONNECTIONS} | (options.get("config_kwargs") or {})
-    return kind(*arguments, **options)
+def _decoded(decode: Decoder, key: str, content: Array, out: Array | None = None) -> Array:
+    """Decode the bytes of an object, and blame it for any failure."""
+    try:
+        return decode(content, out)
+    except MemoryError:
+        raise
+    except Exception as error:  # each codec has errors of its own
+        raise Damaged(key, error) from error
+
+
+def _positions(box: Box, chunk_shape: tuple[int, ...]) -> list[Position]:
+    """Return the chunks that a box touches."""
+    axes = [range(span.start // size, span[-1] // size + 1) for span, size in zip(box, chunk_shape, strict=True)]
+    return list(itertools.product(*axes))
+
+
+def _overlap(box: Box, position: Position, chunk_shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Return what a chunk shares with a box: as an index into the chunk, and into the box."""
+    in_chunk = []
+    in_box = []
+    for span, number, size in zip(box, position, chunk_shape, strict=True):
+        origin = number * size
+        start = max(span.start, origin)
+        stop = min(span.stop, origin + size)
+        in_chunk.append(slice(start - origin, stop - origin))
+        in_box.append(slice(start - span.start, stop - span.start))
+    return tuple(in_chunk), tuple(in_box)
+
+
+def _interleave(chunks: Array, target: Array) -> None:
+    """Copy narrow chunks side by side into rows. The last may be wider than what is left.
+
+    NumPy starts a loop for each line of a chunk, so a line is moved as one item; and the rows are written only once.
+    """
+    width = chunks.shape[2]
+    n_whole, rest = divmod(target.shape[1], width)
+    line = np.dtype((np.void, width * chunks.itemsize))
+    target[:, : n_whole * width].view(line)[...] = chunks[:n_whole].view(line)[:, :, 0].T
+    if rest:
+        target[:, -rest:] = chunks[n_whole, :, :rest]
 
 
 class ChunkReader:
-    """Gives None for a chunk that is not stored."""
+    """Reads boxes of one array. It raises `Damaged` for an object that cannot be decoded."""
 
-    def __init__(self, array: Any, decode: Decoder, index: Decoder | None = None) -> None:
-        self._array, self._decode, self._index = array, decode, index
-        self._store, self._prefix = array.store, f"{array.path}/".lstrip("/")
+    def __init__(self, array: Any, fetch: Fetcher, decode: Decoder, index: _ShardIndex | None = None) -> None:
+        self._array = array
+        self._fetch = fetch
+        self._decode = decode
+        self._index = index
+        self._prefix = f"{array.path}/".lstrip("/")
 
     @staticmethod
     def of(array: Any) -> "ChunkReader | None":
-        metadata, dtype = array.metadata, array.dtype
-        if dtype.kind not in "biuf" or not array.ndim:
+        """Return the reader of an array, or None if its type, layout or store is not known here."""
+        try:
+            if array.dtype.kind not in "biuf" or not array.ndim:
+                return None
+            fetch = fetcher(array.store)
+            if fetch is None:
+                return None
+            reader = _reader(array, fetch)
+            if reader is not None:
+                reader._key((0,) * array.ndim)  # the one further thing that reading asks of the metadata
+        except (AttributeError, LookupError, NotImplementedError, TypeError):  # an extension, or a later zarr
             return None
-        if metadata.zarr_format == 2:
-            steps = [codec.decode for codec in (metadata.compressor, *reversed(metadata.filters or ())) if codec]
-            return ChunkReader(array, Decoder(steps, dtype, array.chunks, metadata.order))
-        if type(sharding := metadata.codecs[0]) is not ShardingCodec:
-            decode = Decoder.of(metadata.codecs, dtype, array.chunks)
-            return decode and ChunkReader(array, decode)
-        grid = tuple(outer // inner for outer, inner in zip(array.shards, array.chunks, strict=True))
-        decode = Decoder.of(sharding.codecs, dtype, array.chunks)
-        index = Decoder.of(sharding.index_codecs, np.dtype(np.uint64), (*grid, 2))
-        return ChunkReader(array, decode, index) if decode and index and len(metadata.codecs) == 1 else None
+        return reader
 
-    def key(self, block: tuple[int, ...]) -> str:
-        """Of the stored object that holds a chunk."""
+    def read(self, box: Box) -> tuple[Array, list[str]]:
+        """Return the values in a box, and the keys of the chunks that are not stored and so gave fill values."""
+        positions = _positions(box, self._decode.shape)
+        absent: list[str] = []
+        chunks = self._stored_chunks(positions, absent)
+        result = np.empty(tuple(map(len, box)), self._array.dtype)
+        if self._has_narrow_chunks(box):
+            self._read_by_bands(box, positions, chunks, result)
+            return result, absent
+        for position in positions:
+            in_chunk, in_box = _overlap(box, position, self._decode.shape)
+            self._place(next(chunks), in_chunk, result[in_box])
+        return result, absent
+
+    def _has_narrow_chunks(self, box: Box) -> bool:
+        """Tell whether a box is rows in several narrow chunks, which are not much taller than it."""
+        if len(box) != 2:
+            return False
+        rows, columns = box
+        height, width = self._decode.shape
+        narrow = width * self._array.dtype.itemsize <= _NARROW_BYTES and width < len(columns)
+        small = height * len(columns) * self._array.dtype.itemsize <= _SMALL_BAND_BYTES
+        return narrow and columns.start == 0 and (small or height <= 2 * len(rows))
+
+    def _read_by_bands(self, box: Box, positions: list[Position], chunks: Iterator[_Stored], result: Array) -> None:
+        """Decode each band of chunks that lie side by side, and then copy it into its rows."""
+        across = positions[-1][1] + 1
+        band = np.empty((across, *self._decode.shape), result.dtype)
+        for position in positions[::across]:
+            for target in band:
+                self._place(next(chunks), ..., target)
+            in_chunk, in_box = _overlap(box, position, self._decode.shape)
+            _interleave(band[:, in_chunk[0]], result[in_box[0]])
+
+    def _place(self, stored: _Stored, in_chunk: Any, target: Array) -> None:
+        """Decode part of a chunk into its place, or put fill values there if the chunk is not stored."""
+        if stored.content is None:
+            target[...] = 0 if self._array.fill_value is None else self._array.fill_value
+            return
+        out = target if target.shape == self._decode.shape else None
+        chunk = _decoded(self._decode, stored.key, stored.content, out)
+        if chunk is not target:
+            target[...] = chunk[in_chunk]
+
+    def _stored_chunks(self, positions: list[Position], absent: list[str]) -> Iterator[_Stored]:
+        """Yield the chunks one at a time, and add the keys of those that are not stored to `absent`."""
+        keys = [self._key(position) for position in positions]
+        for key, content in zip(keys, self._contents(positions, keys), strict=True):
+            if content is None:
+                absent.append(key)
+            yield _Stored(key, content)
+
+    def _key(self, position: Position) -> str:
+        """Return the key in the store of the object that holds a chunk."""
         if self._index:
-            block = tuple(b // count for b, count in zip(block, self._index.shape, strict=False))
-        return str(self._array.metadata.encode_chunk_key(block))
+            position = tuple(number // count for number, count in zip(position, self._index.grid, strict=True))
+        return self._prefix + str(self._array.metadata.encode_chunk_key(position))
 
-    def fetch(self, blocks: list[tuple[int, ...]]) -> list[Any]:
-        keys = list(map(self.key, blocks))
+    def _contents(self, positions: list[Position], keys: list[str]) -> Iterator[Array | None]:
+        """Return the stored bytes of each chunk, one at a time, and None for a chunk that is not stored."""
         if self._index is None:
-            return self._get([(key, None) for key in keys])
-        shards, sharding = list(dict.fromkeys(keys)), self._array.metadata.codecs[0]
-        size = 8 * int(np.prod(self._index.shape)) + 4 * len(self._index.steps)
-        at = SuffixByteRequest(size) if _word(sharding.index_location) == "end" else RangeByteRequest(0, size)
-        contents = self._get([(key, at) for key in shards])
-        tables = {key: self._index(found) for key, found in zip(shards, contents, strict=True) if found is not None}
-        wanted = {}
-        for block, key in zip(blocks, keys, strict=True):
+            return self._fetch([Request(key) for key in keys])
+        requests = self._find_in_shards(self._index, positions, keys)
+        contents = self._fetch([request for request in requests if request is not None])
+        return (None if request is None else next(contents) for request in requests)
+
+    def _find_in_shards(self, index: _ShardIndex, positions: list[Position], keys: list[str]) -> list[Request | None]:
+        """Look up each chunk in the index of its shard, and return the request for it if it is stored."""
+        shards = list(dict.fromkeys(keys))
+        contents = self._fetch([Request(key, index.part) for key in shards])
+        tables = {
+            key: _decoded(index.decode, key, content)
+            for key, content in zip(shards, contents, strict=True)
+            if content is not None
+        }
+        requests: list[Request | None] = []
+        for position, key in zip(positions, keys, strict=True):
+            start = length = _NOT_STORED
             if key in tables:
-                start, length = tables[key][tuple(np.mod(block, self._index.shape[:-1]))].tolist()
-                if start != _ABSENT:
-                    wanted[block] = key, RangeByteRequest(start, start + length)
-        return list(map(dict(zip(wanted, self._get(list(wanted.values())), strict=True)).get, blocks))
-
-    def decode(self, content: Any) -> Array:
-        return self._decode(content)
-
-    def _get(self, requests: Sequence[tuple[str, ByteRequest | None]]) -> list[Any]:
-        store = self._store
-        if type(store) is LocalStore:
-            return [_from_disk(f"{store.root}/{self._prefix}{key}", part) for key, part in requests]
-        if type(store) is FsspecStore and "s3" in store.fs.protocol:
-            recipe = type(store.fs), store.fs.storage_args, store.fs.storage_options
-            fs = _connected(pickle.dumps(recipe), os.getpid())
-            return _from_s3(fs, [(f"{store.path}/{self._prefix}{key}", part) for key, part in requests])
-        return sync(_from_store(store, [(self._prefix + key, part) for key, part in requests]))
+                start, length = tables[key][tuple(np.mod(position, index.grid))].tolist()
+            if start == length == _NOT_STORED:
+                requests.append(None)
+            else:
+                requests.append(Request(key, RangeByteRequest(start, start + length)))
+        return requests
 
 
-def _bounds(part: ByteRequest | None) -> tuple[int, int | None]:
-    if isinstance(part, RangeByteRequest):
-        return part.start, part.end
-    return -part.suffix if isinstance(part, SuffixByteRequest) else 0, None
-
-
-def _from_disk(path: str, part: ByteRequest | None) -> bytes | None:
-    start, stop = _bounds(part)
-    try:
-        with open(path, "rb") as file:
-            if start:
-                file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
-            return file.read(None if stop is None else stop - start)
-    except (FileNotFoundError, NotADirectoryError):
+def _reader(array: Any, fetch: Fetcher) -> ChunkReader | None:
+    """Return the reader for an array of numbers, if its metadata has only what is known here."""
+    metadata = array.metadata.to_dict()
+    if metadata["zarr_format"] == 2:
+        codecs = [*array.compressors, *reversed(array.filters)]
+        return ChunkReader(array, fetch, Decoder(codecs, array.dtype, array.chunks, metadata["order"]))
+    if metadata["chunk_grid"]["name"] != "regular" or metadata.get("storage_transformers"):
         return None
-
-
-def _from_s3(fs: Any, requests: list[tuple[str, ByteRequest | None]]) -> list[bytes | None]:
-    """By ranges, which spare s3fs a request for each size."""
-    bounds = [_bounds(part) for _, part in requests]
-    starts, stops = [start for start, _ in bounds], [stop for _, stop in bounds]
-    found = fs.cat_ranges([path for path, _ in requests], starts, stops, batch_size=_CONNECTIONS, on_error="return")
-    for result in found:
-        if isinstance(result, Exception) and not isinstance(result, FileNotFoundError):
-            raise result
-    return [None if isinstance(result, Exception) else result for result in found]
-
-
-async def _from_store(store: Any, requests: list[tuple[str, ByteRequest | None]]) -> list[Any]:
-    room = asyncio.Semaphore(_CONNECTIONS)
-
-    async def get(key: str, part: ByteRequest | None) -> Any:
-        async with room:
-            found = await store.get(key, default_buffer_prototype(), part)
-        return None if found is None else found.as_numpy_array()
-
-    return await asyncio.gather(*(get(key, part) for key, part in requests))
+    stored_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+    codecs = metadata["codecs"]
+    if [codec["name"] for codec in codecs] != ["sharding_indexed"]:
+        decode = Decoder.of(codecs, array.dtype, stored_shape)
+        return None if decode is None else ChunkReader(array, fetch, decode)
+    sharding = codecs[0]["configuration"]
+    chunk_shape = tuple(sharding["chunk_shape"])
+    grid = tuple(outer // inner for outer, inner in zip(stored_shape, chunk_shape, strict=True))
+    decode = Decoder.of(sharding["codecs"], array.dtype, chunk_shape)
+    index = _ShardIndex.of(sharding, grid)
+    if decode is None or index is None:
+        return None
+    return ChunkReader(array, fetch, decode, index)

@@ -12,6 +12,7 @@ from typing import Any
 
 import dask.config
 import dask.threaded
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from mskm_dask._types.dask_arrays import da
 
@@ -117,6 +118,25 @@ def input_arrays(array: "da.Array") -> list[Any]:
         return [getattr(value, "value", value) for layer in layers for value in layer.values()]
     except _CHANGED:
         return []
+
+
+def with_input_arrays(array: "da.Array", change: Callable[[Any], Any]) -> "da.Array":
+    """Return the array with `change` applied to each of its `input_arrays`. The fallback leaves it as it is."""
+    try:
+        layers = dict(array.dask.layers)
+        for name, layer in array.dask.layers.items():
+            if not str(name).startswith("original-"):
+                continue
+            old = getattr(layer[name], "value", layer[name])
+            new = change(old)
+            if new is not old:
+                layers[name] = MaterializedLayer({name: new}, annotations=layer.annotations)
+        if all(layers[name] is layer for name, layer in array.dask.layers.items()):
+            return array
+        graph = HighLevelGraph(layers, array.dask.dependencies)
+        return da.Array(graph, array.name, array.chunks, meta=da.utils.meta_from_array(array))
+    except _CHANGED:
+        return array
 
 
 def wrapped_array(array: "da.Array") -> Any:

@@ -5,11 +5,11 @@ import contextlib
 import dataclasses
 import struct
 import urllib.parse
+from contextlib import AbstractContextManager
 from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.storage import FsspecStore
 
 from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._read.annotated import anndata
@@ -24,9 +24,11 @@ from mskm_dask._read.memory.cubes import from_dataset
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._store import row_store
 from mskm_dask._store.sliceable import CheckedZarr, as_dask
+from mskm_dask._store.zarr_fsspec import read_only_store
 from mskm_dask._types.source import Source, check_table
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray keeps their names in format 2
+_VARYING_CHUNKS = "array.rectilinear_chunks"
 
 
 def _dimensions(array: Any) -> tuple[str, ...]:
@@ -48,9 +50,9 @@ def _attributes(array: Any) -> dict[str, Any]:
 
 
 def _variable(array: Any, dims: tuple[str, ...]) -> xr.Variable:
-    return xr.Variable(
-        dims, as_dask(CheckedZarr(array)) if array.size and array.ndim else array[...], _attributes(array)
-    )
+    """Return an array as a lazy variable of xarray."""
+    stored = CheckedZarr(array)
+    return xr.Variable(dims, as_dask(stored) if array.size and array.ndim else stored[...], _attributes(array))
 
 
 def _from_array(array: Any, name: str, options: ReadOptions) -> Source:
@@ -115,6 +117,7 @@ def from_node(node: Any, name: str, options: ReadOptions) -> Source:
 
 
 def _store(file: File) -> Any:
+    """Return what zarr opens for a file."""
     if file.is_local:
         return file.path
     fs, path = file.fs, file.path
@@ -122,12 +125,25 @@ def _store(file: File) -> Any:
         path, _, query = path.partition("?")
         params = [list(pair) for pair in urllib.parse.parse_qsl(query, keep_blank_values=True)]
         fs = type(fs)(**fs.storage_options | {"params": params, "encoded": False})
-    store = FsspecStore.from_mapper(fs.get_mapper(path), read_only=True)
-    if "zip" in fs.protocol:  # how all but recent releases of fsspec say that a member is absent
-        store.allowed_exceptions += (KeyError,)
-    store.fs.invalidate_cache()
-    return store
+    return read_only_store(fs, path)
+
+
+def _varying_chunks_allowed() -> AbstractContextManager[Any]:
+    """Let zarr open arrays whose chunks vary in size, which it does from 3.2 on, and only when told to."""
+    if zarr.config.get(_VARYING_CHUNKS, None) is False:
+        return zarr.config.set({_VARYING_CHUNKS: True})
+    return contextlib.nullcontext()
 
 
 def read(file: File, options: ReadOptions) -> Source:
-    return from_node(zarr.open(_store(file), mode="r"), file.name, options)
+    """Open the zarr array or group at a path or a URL."""
+    try:
+        with _varying_chunks_allowed():
+            return from_node(zarr.open(_store(file), mode="r"), file.name, options)
+    except ValueError as error:
+        if isinstance(error, InputError) or "rectilinear" not in str(error):
+            raise
+        raise InputError(
+            f"{file.name} has chunks of varying size, which zarr {zarr.__version__} cannot read. "
+            "Install zarr 3.2 or later, which needs Python 3.12."
+        ) from None

@@ -18,7 +18,7 @@ from mskm_dask._read.selection import select
 from mskm_dask._read.sparse.columns import column_of, features_of
 from mskm_dask._store.csr import Joined
 from mskm_dask._store.ids import common_id_dtype, id_values, rounding_warnings
-from mskm_dask._store.sliceable import as_dask, checked
+from mskm_dask._store.sliceable import as_dask, checked, is_zarr
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.dask_private import wrapped_array
@@ -181,7 +181,7 @@ def from_array(array: Any, name: str) -> Source:
             return Source(array, name, lazy=True, row_chunks=array.chunks[0], estimated_entries=entries)
         rows = _unwrapped(array) if array.ndim == 2 else array
         return Source(rows, name, lazy=True, row_chunks=array.chunks[0] if array.ndim else None)
-    if hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype):  # zarr, h5py
+    if is_zarr(array) or (hasattr(array, "chunks") and isinstance(getattr(array, "dtype", None), np.dtype)):  # h5py
         in_this_process = type(array).__module__.startswith("h5py")  # open files do not pickle
         if in_this_process and len(array.attrs):
             from mskm_dask._read.memory.cf import decoded_array

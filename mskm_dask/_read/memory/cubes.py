@@ -15,8 +15,10 @@ from mskm_dask._read.memory.arrays import Columns, check_integers, choose_column
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._read.selection import select
 from mskm_dask._store.ids import rounding_warnings
+from mskm_dask._store.sliceable import checked
 from mskm_dask._types.names import distinct
 from mskm_dask._types.source import Grid, Source, is_real
+from mskm_dask._types.xarray_private import with_stored_arrays
 
 _UNFIT = "text or dates"
 
@@ -131,6 +133,9 @@ def from_dataset(dataset: xr.Dataset, name: str, options: ReadOptions, origin: c
 
 
 def from_xarray(data: Any, options: ReadOptions) -> Source:
+    """Open a user's Dataset, DataArray or Variable."""
     if hasattr(data, "data_vars"):
-        return from_dataset(data, "X", options)
-    return _from_data_array(data if isinstance(data, xr.DataArray) else xr.DataArray(data), "X", options, None)
+        return from_dataset(with_stored_arrays(data, checked), "X", options)
+    if not isinstance(data, xr.DataArray):
+        data = xr.DataArray(data)
+    return _from_data_array(with_stored_arrays(data, checked), "X", options, None)
