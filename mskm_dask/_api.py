@@ -20,10 +20,10 @@ from mskm_dask._passes.assignment import assign, lazily_placed, nearest_centers
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import Points, SourcePoints
 from mskm_dask._passes.scan import scan
-from mskm_dask._read.finding import find_files
 from mskm_dask._read.ingest import cache_root
 from mskm_dask._read.opening import open_source, write_row_store
 from mskm_dask._read.options import USER_OPTIONS, ReadOptions
+from mskm_dask._read.paths import files_to_read
 from mskm_dask._read.tables.lines import marked_encoding
 from mskm_dask._runtime.scheduler import summon_worker
 from mskm_dask._search.choice import local_search
@@ -89,7 +89,7 @@ __all__ = [
     "empty_cluster_warning",
     "enough_rows",
     "export",
-    "find_files",
+    "files_to_read",
     "finish_store",
     "is_url",
     "kmeans_plusplus",

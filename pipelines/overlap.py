@@ -9,7 +9,7 @@ from typing import Any
 
 import fsspec
 
-from mskm_dask._api import InputError, Place, ReadOptions, find_files, is_url, outputs, redacted
+from mskm_dask._api import InputError, Place, ReadOptions, files_to_read, is_url, outputs, redacted
 from pipelines import datasets
 from pipelines.config import Data, listed
 
@@ -40,7 +40,7 @@ def _of_pattern(pattern: str, options: ReadOptions) -> Iterator[Input]:
     if any("://" in link for link in links[:-1]):  # the files lie in an archive, which is the last link
         return
     scheme, separator, _ = links[-1].rpartition("://")
-    for file in find_files([pattern], options):
+    for file in files_to_read([pattern], options):
         location = file.path if file.is_local or is_url(file.path) else f"{scheme}{separator}{file.path}"
         yield Input(location=location, name=file.name)
 
@@ -83,8 +83,9 @@ def refuse_inputs(output: Place, inputs: Iterable[Input]) -> None:
     if not (output.is_file() or outputs.content(output)):
         return
     itself, *above = _lineage(str(output))
-    if output.name.startswith(("_", ".")):  # readers pass over such names in a folder
-        above = []
+    for height, name in enumerate(reversed(Path(str(output)).parts)):
+        if name.startswith(("_", ".")):  # readers pass over such a name, so it is no part of the folders above it
+            del above[height:]
     for each in inputs:
         lineage = _lineage(each.location)
         if itself == lineage[0]:

@@ -14,6 +14,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._read import ingest
 from mskm_dask._read.detection import Found, detect
 from mskm_dask._read.errors import Empty
+from mskm_dask._read.files import File
 from mskm_dask._read.finding import find_files
 from mskm_dask._read.formats import READERS
 from mskm_dask._read.memory.arrays import choose_columns, stacked
@@ -53,6 +54,16 @@ def _with_cell_ranger(found: list[Found], options: ReadOptions) -> list[Found]:
     no_data = set(itertools.chain(*lists.values()))
     found = [entry for entry in found if entry.file.url not in no_data]
     return [entry._replace(format="cellranger") if lists.get(entry.file.url) else entry for entry in found]
+
+
+def files_to_read(paths: list[Any], options: ReadOptions) -> list[File]:
+    """The files that the paths name, and the lists of names that would be read along with a matrix."""
+    files = find_files(paths, options)
+    for matrix in [file for file in files if ".mtx" in file.path]:
+        from mskm_dask._read.annotated.cell_ranger import name_files
+
+        files += filter(None, name_files(matrix))
+    return files
 
 
 class _Input:

@@ -52,6 +52,8 @@ def test_no_output_replaces_an_input(mskm, labels):
     Path("c.yaml").write_text("data: {source: full/centers.csv}\nn_clusters: 1\noutput: full\n")
     Path("e.yaml").write_text("experiment: lloyd\ndatasets: [{source: parts/results.csv}]\noutput: parts\n")
     shutil.copy("x.csv", "parts/results.csv")
+    for name in ("matrix.mtx", "barcodes.tsv"):
+        Path(name).write_text("1")
     assert_refused(
         mskm,
         "predict run x.csv -o x.csv",
@@ -62,6 +64,7 @@ def test_no_output_replaces_an_input(mskm, labels):
         "predict run zip://x.csv::packed.csv -o packed.csv",
         "predict run parts/p.csv --set data.source=x.csv -o x.csv",
         "predict run x.csv -o run/result.zarr",
+        "predict run matrix.mtx -o barcodes.tsv",
         "predict full x.csv -o full/labels.csv",
         "export full --centers full/labels.csv",
         "export full -o full --by-cluster",
@@ -74,7 +77,7 @@ def test_no_output_replaces_an_input(mskm, labels):
     )
     assert IS_INPUT in mskm("init", "rna", "-o", ROOT / "configs/rna.yaml", code=2)
     for _ in range(2):  # beside the inputs is no harm
-        mskm("predict", "run", "parts", "-o", "parts/_labels.csv", "--overwrite")
+        mskm("predict", "run", "parts", "-o", "parts/_mine/labels.csv", "--overwrite")
         mskm("export", "run", "-o", "run/mine.csv", "--overwrite")
 
 
