@@ -9,11 +9,12 @@ from mskm_dask._version import __version__
 if TYPE_CHECKING:
     from mskm_dask._estimator import MultiSwapKMeans, load
     from mskm_dask._functions import Result, cost, d2_sample, kmeans_plusplus, lloyd, local_search, open_data
-    from mskm_dask._sweep import choose_k
+    from mskm_dask._sweep import Sweep, choose_k
 
 __all__ = [
     "MultiSwapKMeans",
     "Result",
+    "Sweep",
     "__version__",
     "choose_k",
     "cost",
@@ -24,7 +25,7 @@ __all__ = [
     "local_search",
     "open_data",
 ]
-_HOMES = {"MultiSwapKMeans": "_estimator", "load": "_estimator", "choose_k": "_sweep"}
+_HOMES = {"MultiSwapKMeans": "_estimator", "load": "_estimator", "choose_k": "_sweep", "Sweep": "_sweep"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 """The scikit-learn face of the stage sequence."""
 
 import dataclasses
+import numbers
 import os
 import warnings
 from collections.abc import Mapping
@@ -13,27 +14,27 @@ from sklearn.utils.validation import check_is_fitted
 
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
+from mskm_dask._fit.batches import add_batch, new_stream, search_stream
 from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit
-from mskm_dask._fit.stream import Stream, measured, own_copy
 from mskm_dask._model.apply import points_for
-from mskm_dask._model.few import few_labels, for_no_rows, has_no_rows, plain_source
-from mskm_dask._model.fitted import NO_LABELS, Fitted
+from mskm_dask._model.few_rows import for_no_rows, has_no_rows, label_few_rows, source_of_small_frame
+from mskm_dask._model.fitted import Fitted
+from mskm_dask._model.labelled import Batch, Labelled, RowsReference
+from mskm_dask._model.stream_state import StreamState
 from mskm_dask._model.warnings import empty_cluster_warning
 from mskm_dask._passes import assignment
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._runtime.scheduler import blocking_allowed
-from mskm_dask._store import outputs
 from mskm_dask._store.place import Place
-from mskm_dask._types.dask_arrays import da
-from mskm_dask._types.model import ByRow, Model, Stage
+from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source
 
-_IGNORED = {"algorithm": "lloyd", "copy_x": True}  # with their defaults
+_NOT_SETTINGS = {"algorithm": "lloyd", "copy_x": True, "verbose": 0}  # they change no result; with their defaults
 
 
 class _Printer(Observer):
@@ -48,6 +49,12 @@ class _Printer(Observer):
         if self.verbose:
             cost = "" if stage.cost is None else f"cost {stage.cost:.8g}, "
             print(f"{stage.name}: {cost}{stage.seconds:.3f} s, {stage.passes} passes")
+
+
+def _warn_of_empty_clusters(model: Model) -> None:
+    message = empty_cluster_warning(model)
+    if message:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fitted):  # type: ignore[misc]
@@ -86,6 +93,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     n_omitted_ : the rows left out for missing values.
     n_features_in_, feature_names_in_ : as in scikit-learn.
     """
+
+    __module__ = "mskm_dask"  # the name that pickles give it
 
     def __init__(
         self,
@@ -139,37 +148,39 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the centres of `X`, which is any supported array, a path or the result of `open_data`."""
         fit, (model,) = self._run(X, [self.n_clusters], sample_weight)
-        return self._adopt_fit(fit, model)
+        return self._adopt_fit(X, fit, model)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch to a bounded, weighted summary of all batches so far. Their order does not matter.
 
-        The centres are searched for on the summary when they are next needed. `labels_`, `distances_`, `exemplars_`
-        and `inertia_` are then those of the last batch.
+        The centres are searched for on the summary when they are next needed, and each takes the number of the one
+        that it succeeds. `labels_`, `distances_`, `exemplars_` and `inertia_` are then those of the last batch.
         """
         stream = self._stream
-        settings = self._settings([self.n_clusters], stream.seed if stream else check.seed_from(self.random_state))
-        if has_no_rows(X) and (stream or self.__sklearn_is_fitted__()):
-            return self
+        seed = stream.seed if stream else check.seed_from(self.random_state)
+        settings = self._settings([self.n_clusters], seed)
         if stream is None and self.__sklearn_is_fitted__():
-            stream = Stream.after(self._model, settings.seed)
-        batch = own_copy(self._open_batch(X, sample_weight, stream))
-        stream = (stream or Stream.beginning_with(batch, settings)).with_batch(batch, settings)
-        self._begin(batch.n_features, stream.feature_names)
-        self._stream, self._batch = stream, batch
-        return self
+            stream = StreamState.after(self._with_totals(self._base), seed)
+        if stream and has_no_rows(X):
+            return self._adopt_batch(stream, Batch(source=None), None)
+        with blocking_allowed():
+            if stream is None:
+                source = self._open_first_batch(X, sample_weight)
+                stream = new_stream(source, settings)
+            else:
+                source = open_source(X, self._options(stream), sample_weight)
+        stream, batch = add_batch(stream, source, settings)
+        return self._adopt_batch(stream, batch, RowsReference.of(X, source, omit=settings.omit))
 
     def predict(self, X: Any) -> Any:
         """Each row's nearest centre, or -1 if it is omitted: NumPy for data in memory, else a lazy Dask array."""
         base = self._base
         if has_no_rows(X):
-            return for_no_rows(X, base, np.int32)
-        source = open_source(X) if type(X) is np.ndarray else plain_source(X, base.feature_names)
-        if source is None:
-            with blocking_allowed():
-                source = open_source(X, self._options(base))
+            return for_no_rows(X, base.centers.shape[1], np.int32)
+        source = self._open_quickly(X, base)
         centers = self.cluster_centers_ if base.scaling.kind == "none" else self._model.centers
-        if (labels := few_labels(source, centers, base.scaling, omit=self.nan_policy == "omit")) is None:
+        labels = label_few_rows(source, centers, base.scaling, omit=self.nan_policy == "omit")
+        if labels is None:
             labels = assignment.labels(self._points(source), self._model.centers)
         return source.row_names.arrange(labels, "labels")
 
@@ -177,11 +188,10 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         """The distance from each row to each centre; for cosine, 1 − cos."""
         if has_no_rows(X):
             dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-            return for_no_rows(X, self._base, dtype, len(self.cluster_centers_))
+            return for_no_rows(X, self._base.centers.shape[1], dtype, len(self.cluster_centers_))
         points = self._points(X)
-        return points.source.row_names.arrange(
-            assignment.distances(points, self._model.centers), "distances", "cluster"
-        )
+        distances = assignment.distances(points, self._model.centers)
+        return points.source.row_names.arrange(distances, "distances", "cluster")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The opposite of the weighted cost of `X`, so that higher is better."""
@@ -204,30 +214,31 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write the model and its labels as a run folder, at a path or a URL. `load` and the command line read it."""
-        from mskm_dask._model.publish import Output, write_runs
-        from mskm_dask._store.run_folder import check_replaceable
+        from mskm_dask._model import saving  # zarr and xarray are slow to import
 
         check_is_fitted(self)
         if not hasattr(self, "_fitted"):
             raise InputError(
                 "A run folder needs labels, and assigned centres have none. Fit with init= and max_iter=0."
             )
-        if self._by_row is None:
-            raise InputError(f"{NO_LABELS} A run folder needs them, so call save before pickling.")
-        place, model = Place.of(run_folder, storage_options), self._model
-        if (names := getattr(self, "feature_names_in_", None)) is not None:
-            if len(names) != self.n_features_in_:
-                raise InputError(f"feature_names_in_ has {len(names):,} names for {self.n_features_in_:,} features.")
-            model = dataclasses.replace(model, feature_names=tuple(map(str, names)))
-        stream, details = self._stream, {"lazy_labels": not isinstance(self._by_row.labels, np.ndarray)}
-        if stream:
-            details |= {"n_batches": stream.n_batches, "n_rows_seen": stream.n_rows}  # type: ignore[dict-item]
-        with blocking_allowed(), outputs.exclusive(place):
-            check_replaceable(place, overwrite=overwrite)
-            with outputs.new_folder(place) as folder:
-                runs = [Output(folder, model, details, stream.arrays() if stream else None)]
-                write_runs(runs, [self._by_row], self._row_names, report=report)
-                check_replaceable(place, overwrite=overwrite)  # the labels may have taken hours
+        place = Place.of(run_folder, storage_options)
+        with blocking_allowed():
+            saving.save(self, self._parameters_to_save(), place, overwrite=overwrite, report=report)
+
+    def _parameters_to_save(self) -> dict[str, Any]:
+        """Today's parameters, as JSON can hold them. For a generator or a function, what the fit got from it."""
+        of_fit = self._fitted.parameters
+        seed = of_fit["random_state"]
+        if isinstance(self.random_state, numbers.Integral):
+            seed = check.seed_from(self.random_state)
+        settings = self._settings([self.n_clusters], seed)
+        parameters = settings.given | {"n_clusters": settings.ks[0], "random_state": seed}
+        if callable(self.init):
+            parameters |= {"init": of_fit["init"], "n_init": of_fit["n_init"]}
+        for name, default in _NOT_SETTINGS.items():
+            if getattr(self, name) != default:
+                parameters[name] = np.asarray(getattr(self, name)).item()
+        return parameters
 
     def _settings(self, ks: list[Any], seed: int) -> Settings:
         check.one_of("algorithm", self.algorithm, ("lloyd", "elkan"))
@@ -236,10 +247,11 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return Settings.checked(ks, seed, **{name: getattr(self, name) for name in DEFAULTS})
 
     def _run(self, X: Any, ks: list[Any], sample_weight: Any) -> tuple[Fit, list[Model]]:
-        checkpoint: Any = None if self.checkpoint is None else Place.of(self.checkpoint)
+        """Fit each of these values of k."""
+        checkpoint = None if self.checkpoint is None else Place.of(self.checkpoint)
         seed = 0 if checkpoint and self.random_state is None else check.seed_from(self.random_state)
         settings = self._settings(ks, seed)
-        if len(settings.starts) < settings.n_init * len(settings.ks):
+        if settings.init_is_array and settings.n_init > 1:
             message = f"Explicit initial center position passed: performing only one init, not n_init={self.n_init}."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self.algorithm == "elkan" and settings.ks == (1,):
@@ -249,31 +261,23 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         fit = Fit(source, settings, _Printer(self.verbose), fingerprint=checkpoint is not None)
         return fit, fit.run(checkpoint)
 
-    def _finished(self, model: Model) -> Model:
-        if message := empty_cluster_warning(model):
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        changed = {name: np.asarray(vars(self)[name]).item() for name in _IGNORED if vars(self)[name] != _IGNORED[name]}
-        return dataclasses.replace(model, parameters=model.parameters | changed)
+    def _open_first_batch(self, X: Any, sample_weight: Any) -> Source:
+        return open_for_caller(X, sample_weight, ReadOptions(feature_dim=self.feature_dim))
 
-    def _adopt_fit(self, fit: Fit, model: Model) -> Self:
-        return self._adopt(self._finished(model), fit.by_row(model), fit.data.source.row_names)
+    def _adopt_fit(self, X: Any, fit: Fit, model: Model) -> Self:
+        _warn_of_empty_clusters(model)
+        labelled = Labelled(model=model, by_row=fit.by_row(model), names=fit.data.source.row_names)
+        return self._adopt(labelled, RowsReference.of(X, fit.source, omit=fit.settings.omit))
 
-    def _open_batch(self, X: Any, sample_weight: Any, stream: Stream | None) -> Source:
-        with blocking_allowed():
-            if stream is None:
-                return open_for_caller(X, sample_weight, ReadOptions(feature_dim=self.feature_dim))
-            return open_source(X, self._options(stream), sample_weight)
-
-    def _search_stream(self, stream: Stream) -> Model:
+    def _search_stream(self, stream: StreamState) -> Model:
         if not self.__sklearn_is_fitted__():
             rows = stream.summary.n_rows
             raise NotFittedError(f"partial_fit has had {rows} rows, and n_clusters={self.n_clusters} needs more.")
+        settings = self._settings([self.n_clusters], stream.seed)
         with blocking_allowed():
-            return self._finished(stream.model(self._settings([self.n_clusters], stream.seed), _Printer(self.verbose)))
-
-    def _measure(self, batch: Source) -> tuple[Model, ByRow]:
-        with blocking_allowed():
-            return measured(self._model, self._points(batch))
+            model = search_stream(stream, settings, _Printer(self.verbose))
+        _warn_of_empty_clusters(model)
+        return model
 
     @property
     def _base(self) -> Model:
@@ -284,34 +288,53 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             check_is_fitted(self)
         if self.scaling not in (None, "none"):
             raise InputError(f"scaling={self.scaling!r} is learnt from data, so call fit before assigning centres.")
-        centers, none = self.cluster_centers_, np.empty(0)
+        centers = self.cluster_centers_
         if not isinstance(centers, np.ndarray) or centers.ndim != 2:
             centers = check.centers_from("cluster_centers_", centers, None)
-        scaling = Scaling.identity(centers.shape[1], check.one_of("metric", self.metric, METRICS))
-        names = tuple(map(str, vars(self).get("feature_names_in_", ()))) or None
-        return Model(centers[:0], scaling, 0.0, none, none, 0, 0, 0, names, [], {})
+        return Model(
+            centers=centers[:0],
+            scaling=Scaling.identity(centers.shape[1], check.one_of("metric", self.metric, METRICS)),
+            cost=0.0,
+            cluster_weights=np.empty(0),
+            cluster_costs=np.empty(0),
+            n_iter=0,
+            n_rows=0,
+            n_omitted=0,
+            feature_names=tuple(map(str, vars(self).get("feature_names_in_", ()))) or None,
+            stages=[],
+            parameters={},
+        )
 
     @property
     def _model(self) -> Model:
-        """As in scikit-learn, changes to `cluster_centers_` take effect."""
+        """The model to predict with. As in scikit-learn, changes to `cluster_centers_` take effect."""
         model = self._base
-        scaling = model.scaling
-        if len(model.centers) and np.array_equal(self.cluster_centers_, scaling.undo(model.centers)):
+        centers = self._edited_centers(model)
+        if centers is None:
             return model
-        centers = check.centers_from("cluster_centers_", self.cluster_centers_, len(scaling.offset))
-        return dataclasses.replace(model, centers=scaling.apply(check.directions("cluster_centers_", centers, scaling)))
+        return dataclasses.replace(model, centers=centers)
 
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def _options(self, known: Model | Stream) -> ReadOptions:
+    def _options(self, known: Model | StreamState) -> ReadOptions:
         return ReadOptions(
             feature_dim=self.feature_dim,
             fitted_dim=known.feature_dim,
             fitted_width=len(known.scaling.offset),
             match=known.feature_names,
         )
+
+    def _open_quickly(self, X: Any, model: Model) -> Source:
+        """Open X to be labelled, with short cuts for what a service sends."""
+        if type(X) is np.ndarray:
+            return open_source(X)
+        source = source_of_small_frame(X, model.feature_names)
+        if source is not None:
+            return source
+        with blocking_allowed():
+            return open_source(X, self._options(model))
 
     def _points(self, X: Any, sample_weight: Any = None) -> SourcePoints:
         model = self._base
@@ -332,13 +355,10 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
 
 def load(run_folder: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> MultiSwapKMeans:
     """The fitted estimator of a run folder, at a path or a URL, whether `save` or the command line wrote it."""
-    from mskm_dask._store.run_folder import read_run, read_stream
+    from mskm_dask._model import saving  # zarr and xarray are slow to import
 
     with blocking_allowed():
-        model, by_row, names, summary = read_run(place := Place.of(run_folder, storage_options))
-    if not summary.get("lazy_labels", True):
-        by_row = ByRow(*da.compute(*by_row, scheduler="threads"))  # workers may not see the folder
-    estimator = MultiSwapKMeans(**model.parameters)._adopt(model, by_row, names)
-    if arrays := read_stream(place, summary):
-        estimator._stream = Stream.restored(model, arrays)
+        loaded = saving.load(Place.of(run_folder, storage_options))
+    estimator = MultiSwapKMeans(**loaded.parameters)._adopt(loaded.labelled)
+    estimator._stream = loaded.stream
     return estimator

@@ -1,7 +1,7 @@
 """The building blocks, as functions. Each works on all rows of `X`, which is any supported array or a path."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ from mskm_dask._types.source import Source
 class Result:
     """Centres, their cost, and the `history` of costs: at the start, then after each step."""
 
+    __module__ = "mskm_dask"  # the name that pickles give it
+
     centers: Array
     cost: float
     history: Array
@@ -59,14 +61,14 @@ def _points(X: Any, sample_weight: Any, nan_policy: str, metric: str) -> SourceP
     return SourcePoints(source, omit=omit, scaling=Scaling.identity(source.n_features, metric))
 
 
-def _given(points: SourcePoints, centers: Any) -> Array:
+def _checked_centers(points: SourcePoints, centers: Any) -> Array:
     given = check.centers_from("centers", centers, points.n_features)
     return points.scaling.project(check.directions("centers", given, points.scaling))
 
 
-def _start(points: SourcePoints, centers: Any) -> Array:
+def _first_centers(points: SourcePoints, centers: Any) -> Array:
     """The centres in a type that holds them and the rows."""
-    given = _given(points, centers)
+    given = _checked_centers(points, centers)
     check.enough_rows(len(given), points.n_rows, points.source.name)
     return given.astype(np.result_type(given, points.source.result_dtype))
 
@@ -85,7 +87,7 @@ def cost(
 ) -> float:
     """The weighted sum of squared distances, or of 1 − cos, from each row to its nearest centre. One pass."""
     points = _points(X, sample_weight, nan_policy, metric)
-    return check.finite_cost(assign(points, _given(points, centers)).cost)
+    return check.finite_cost(assign(points, _checked_centers(points, centers)).cost)
 
 
 def d2_sample(
@@ -102,9 +104,10 @@ def d2_sample(
 
     Returns the rows and their indices. If no row has any cost, rows are drawn by weight.
     """
-    size, key = check.whole("size", size, 0), subkey(check.seed_from(random_state), 0)
+    size = check.whole("size", size, 0)
+    key = subkey(check.seed_from(random_state), 0)
     points = _points(X, sample_weight, nan_policy, metric)
-    given = _given(points, centers)
+    given = _checked_centers(points, centers)
     drawn = draw(points, given, key, max(size, 1))
     if not len(drawn.rows):
         drawn = draw(points, given[:0], key, max(size, 1))
@@ -128,15 +131,19 @@ def kmeans_plusplus(
     With one trial it takes a few passes whatever k is. With more, each centre is the best of that many draws
     and takes two passes. None means 2 + log k trials, as in scikit-learn.
     """
-    k, key = check.whole("n_clusters", n_clusters, 1, check.MAX_CLUSTERS), check.seed_from(random_state)
-    trials = 2 + int(np.log(k)) if n_local_trials is None else check.whole("n_local_trials", n_local_trials, 1)
+    k = check.whole("n_clusters", n_clusters, 1, check.MAX_CLUSTERS)
+    key = check.seed_from(random_state)
+    if n_local_trials is None:
+        n_local_trials = 2 + int(np.log(k))
+    trials = check.whole("n_local_trials", n_local_trials, 1)
     points = _points(X, sample_weight, nan_policy, metric)
     check.enough_rows(k, points.n_rows, points.source.name)
     check_center_memory(points.source, k, points.source.result_dtype)
     narrowing = _narrowed(points)
     check.enough_rows(k, narrowing.scan.n_rows, points.source.name)
     centers, indices = seeding.kmeans_plusplus(narrowing.points, k, key, trials)
-    if (found := len({(center + 0).tobytes() for center in centers})) < k:
+    found = len({(center + 0).tobytes() for center in centers})  # adding zero makes −0 equal to 0
+    if found < k:
         warnings.warn(
             f"The data has only {found} distinct rows, fewer than n_clusters={k}: some centres repeat.", stacklevel=2
         )
@@ -164,25 +171,31 @@ def local_search(
     `epsilon` and `max_candidates` belong to "approx-centers". No step starts after `max_time` seconds.
     The first step swaps in the rows that `d2_sample` draws with the same `random_state`.
     """
-    deadline = deadline_after(None if max_time is None else check.not_negative("max_time", max_time))
+    if max_time is not None:
+        check.not_negative("max_time", max_time)
+    deadline = deadline_after(max_time)
     check.one_of("method", method, METHODS)
     options = SearchOptions.checked(
         method=method, swap_size=swap_size, n_steps=n_steps, epsilon=epsilon, max_candidates=max_candidates
     )
     points = _points(X, sample_weight, nan_policy, metric)
-    start = _start(points, centers)
+    start = _first_centers(points, centers)
     refuse_if_too_large(options, len(start))
-    narrowing = _narrowed(points, start) if points.sparse else None
-    track = Track((narrowing.cut(start) if narrowing else start).astype(np.float64), deadline=deadline)
-    choice.local_search(
-        narrowing.points if narrowing else points.keep_if_it_fits(),
-        track,
-        options,
-        check.seed_from(random_state),
-    )
-    narrow = track.centers.astype(start.dtype)  # rows fit the data's type; means may not
-    found = narrow if (narrow == track.centers).all() else track.centers
-    return Result(narrowing.spread(found) if narrowing else found, track.cost, np.array(track.history))
+    key = check.seed_from(random_state)
+
+    def search(points: SourcePoints, start: Array) -> Result:
+        track = Track(start.astype(np.float64), deadline=deadline)
+        choice.local_search(points, track, options, key)
+        found = track.centers.astype(start.dtype)
+        if not np.array_equal(found, track.centers):  # rows fit the data's type; means may not
+            found = track.centers
+        return Result(centers=found, cost=track.cost, history=np.array(track.history))
+
+    if not points.sparse:  # they need no scan
+        return search(points.keep_if_it_fits(), start)
+    narrowing = _narrowed(points, start)
+    result = search(narrowing.points, narrowing.cut(start))
+    return replace(result, centers=narrowing.spread(result.centers))
 
 
 def lloyd(
@@ -200,9 +213,13 @@ def lloyd(
     As in scikit-learn, it stops once the squared moves of the centres sum to at most `tol` times the mean
     variance of the columns, and an empty cluster moves to the row that is farthest from its centre.
     """
-    max_iter, tol = check.whole("max_iter", max_iter, 0), check.not_negative("tol", tol)
+    max_iter = check.whole("max_iter", max_iter, 0)
+    tol = check.not_negative("tol", tol)
     points = _points(X, sample_weight, nan_policy, metric)
-    narrowing = _narrowed(points, start := _start(points, centers))
-    track, rule = Track(narrowing.cut(start)), lloyd_algorithm.Rule(max_iter, min_shift=tol * narrowing.mean_variance())
+    start = _first_centers(points, centers)
+    narrowing = _narrowed(points, start)
+    track = Track(narrowing.cut(start))
+    rule = lloyd_algorithm.Rule(max_iter=max_iter, min_shift=tol * narrowing.mean_variance())
     lloyd_algorithm.lloyd(narrowing.points, track, rule)
-    return Result(narrowing.spread(track.centers), check.finite_cost(track.cost), np.array(track.history))
+    cost = check.finite_cost(track.cost)
+    return Result(centers=narrowing.spread(track.centers), cost=cost, history=np.array(track.history))

@@ -16,6 +16,8 @@ from mskm_dask._report.figures import against_k
 class Sweep:
     """`table` has the columns k, cost and silhouette; `models` has a fitted estimator for each k."""
 
+    __module__ = "mskm_dask"  # the name that pickles give it
+
     table: pd.DataFrame
     suggested_k: int
     reason: str
@@ -38,7 +40,13 @@ def choose_k(X: Any, n_clusters: Iterable[int], *, sample_weight: Any = None, **
         raise InputError(f"n_clusters must be a list or range of whole numbers, not {n_clusters!r}.")
     fit, models = MultiSwapKMeans(**parameters)._run(X, list(n_clusters), sample_weight)
     found = compare(fit, models)
-    fitted = {len(m.centers): MultiSwapKMeans(len(m.centers), **parameters)._adopt_fit(fit, m) for m in models}
+    fitted = {}
+    for model in models:
+        k = len(model.centers)
+        fitted[k] = MultiSwapKMeans(k, **parameters)._adopt_fit(X, fit, model)
     return Sweep(
-        pd.DataFrame(found["table"]).astype({"silhouette": float}), found["suggested_k"], found["reason"], fitted
+        table=pd.DataFrame(found["table"]).astype({"silhouette": float}),
+        suggested_k=found["suggested_k"],
+        reason=found["reason"],
+        models=fitted,
     )

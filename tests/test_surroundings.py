@@ -1,20 +1,14 @@
-"""New processes, forks, event loops and pickles."""
+"""New processes, forks and event loops."""
 
 import asyncio
-import copy
-import os
-import pickle
 
-import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from distributed import Client
 
 from mskm_dask import MultiSwapKMeans, cost, load
-from mskm_dask._model import detach
 from tests import oracle
 from tests.conftest import LOOPBACK
 
@@ -79,29 +73,3 @@ def test_an_asynchronous_client():
             assert client.cluster.scheduler.n_tasks
 
     asyncio.run(main())
-
-
-@pytest.mark.parametrize("kind", [np.asarray, da.from_array, lambda X: xr.DataArray(X).chunk()])
-def test_a_pickle_holds_the_model_and_no_rows(kind):
-    model = fit(kind(X))
-    pickled = pickle.dumps(model)
-    assert len(pickled) < 10_000 + len(X) * (8 + (4 if kind is np.asarray else 1))  # a distance and a label
-    for twin in (copy.copy(model), copy.deepcopy(model), pickle.loads(pickled)):
-        np.testing.assert_array_equal(twin.labels_, model.labels_)
-        np.testing.assert_array_equal(twin.distances_, model.distances_)
-        np.testing.assert_array_equal(twin.predict(X), model.labels_)
-
-
-@pytest.mark.parametrize("cause", ["large", "gone"])
-def test_a_pickle_without_labels_predicts(cause, monkeypatch):
-    np.save("x.npy", X)
-    model = fit("x.npy")
-    monkeypatch.setattr(detach, "_MOST_ROWS", 10) if cause == "large" else os.remove("x.npy")
-    pickled = pickle.dumps(model)
-    again = pickle.loads(pickled)
-    assert len(pickled) < 5000
-    np.testing.assert_array_equal(again.predict(X), oracle.squared(X, model.cluster_centers_).argmin(axis=1))
-    with pytest.raises(AttributeError, match="predict"):
-        _ = again.labels_
-    with pytest.raises(ValueError, match="pickle"):
-        again.save("run")

@@ -21,43 +21,46 @@ def silhouette(distances: Array, weights: Array, labels: Array) -> float | None:
     if labels.max() == 0:
         return None
     rows = np.arange(len(labels))
-    members = np.zeros((len(labels), labels.max() + 1))
-    members[rows, labels] = weights
-    sums, masses = distances @ members, members.sum(axis=0)
+    masses = np.bincount(labels, weights)
+    sums = np.array([np.bincount(labels, weights * from_row) for from_row in distances])
     with np.errstate(invalid="ignore", divide="ignore"):
-        own = sums[rows, labels] / (masses[labels] - weights)
+        to_own = sums[rows, labels] / (masses[labels] - weights)
         sums[rows, labels] = np.inf
-        other = (sums / masses).min(axis=1)
-        return float(np.average(np.nan_to_num((other - own) / np.maximum(own, other)), weights=weights))
+        to_other = (sums / masses).min(axis=1)
+        scores = np.nan_to_num((to_other - to_own) / np.maximum(to_own, to_other))
+    return float(np.average(scores, weights=weights))
 
 
 def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
     """The table of cost and silhouette by k, the suggested k and the reason, as summary.json holds them."""
     sample = fit.scanned.rows.pilot.prefix(_SAMPLE_ROWS)
-    if fit.data.sparse:
-        distances = pairwise(rows := sample.drawn.rows, fit.data.scaling)
-        labels = [fit.data.index(fit.narrowing.cut(model.centers)).labels(Chunk(rows)) for model in models]
-    else:
-        from scipy.spatial.distance import pdist, squareform  # slow to import
-
-        distances = squareform(pdist(rows := fit.data.scaling.apply(sample.drawn.rows)))
-        labels = [exact_index(model.centers).labels(Chunk(rows)) for model in models]
-    scores = {len(m.centers): silhouette(distances, sample.weights, own) for m, own in zip(models, labels, strict=True)}
-    table = [
-        {"k": k, "cost": model.cost, "silhouette": score}
-        for (k, score), model in zip(scores.items(), models, strict=True)
-    ]
-    known = {k: score for k, score in scores.items() if score is not None}
-    if not known:
-        return {
-            "table": table,
-            "suggested_k": min(scores),
-            "reason": "No k splits the sample, so the smallest is suggested.",
-        }
-    best = max(known, key=lambda k: known[k])
-    reason = f"k={best} has the highest silhouette, {known[best]:.3f}, on a sample of {len(rows):,} rows."
-    if known[best] < _WEAK:
+    rows = sample.drawn.rows
+    scaling = fit.data.scaling
+    distances = _pairwise_distances(fit, rows)
+    table = []
+    scores = {}
+    for model in models:
+        k = len(model.centers)
+        index = exact_index(fit.narrowing.cut(model.centers), scaling, sparse=fit.data.sparse)
+        score = silhouette(distances, sample.weights, index.labels(Chunk(rows)))
+        table.append({"k": k, "cost": model.cost, "silhouette": score})
+        if score is not None:
+            scores[k] = score
+    if not scores:
+        reason = "No k splits the sample, so the smallest is suggested."
+        return {"table": table, "suggested_k": fit.settings.ks[0], "reason": reason}
+    best = max(scores, key=lambda k: scores[k])
+    reason = f"k={best} has the highest silhouette, {scores[best]:.3f}, on a sample of {len(rows):,} rows."
+    if scores[best] < _WEAK:
         reason += " That is low: the data shows no clear clusters, so choose k by what you need it for."
-    elif best in (min(known), max(known)) and best > 2:
+    elif best in (min(scores), max(scores)) and best > 2:
         reason += " It is at the end of the range, so a wider range may do better."
     return {"table": table, "suggested_k": best, "reason": reason}
+
+
+def _pairwise_distances(fit: Fit, rows: Any) -> Array:
+    if fit.data.sparse:
+        return pairwise(rows, fit.data.scaling)
+    from scipy.spatial.distance import pdist, squareform  # slow to import
+
+    return np.asarray(squareform(pdist(fit.data.scaling.apply(rows))))

@@ -13,44 +13,62 @@ from mskm_dask._types.scaling import Scaling
 _WORTHWHILE = 0.8  # of the columns are used, at most
 
 
-class Narrowing:
-    """`points` and `scan` have the columns that are used, by the rows or by some `needed` centres."""
+def _used_columns(points: SourcePoints, found: Scan, centers: Iterable[Array]) -> Array | None:
+    """The columns where a row, a centre or the scaling's offset is not zero; None if those are nearly all."""
+    if not isinstance(found.unweighted, BriefStats):
+        return None
+    parts = [np.array([0]), found.unweighted.columns]  # one column at least
+    parts += [np.flatnonzero(some.any(axis=0)) for some in centers]
+    if points.scaling.kind != "none":
+        parts.append(np.flatnonzero(points.scaling.offset))
+    used = np.unique(np.concatenate(parts))
+    if len(used) > _WORTHWHILE * points.n_features:
+        return None
+    return used
 
-    def __init__(self, points: SourcePoints, found: Scan, needed: Iterable[Array] = ()) -> None:
-        """Of a brief scan."""
-        self.width, self._used, scaling = points.n_features, None, points.scaling
-        if isinstance(found.unweighted, BriefStats):
-            offsets = [] if scaling.kind == "none" else [scaling.offset[None]]
-            others = (np.flatnonzero(centers.any(axis=0)) for centers in (*needed, *offsets))
-            kept = np.unique(np.concatenate([[0], found.unweighted.columns, *others]))
-            self._used = kept if len(kept) <= _WORTHWHILE * self.width else None
-        if (used := self._used) is None:
-            self.points, self.scan = points, found.on(self.width)
+
+class Narrowing:
+    """`points` and `scan` have only the columns that are used, by the rows or by some given centres."""
+
+    def __init__(self, points: SourcePoints, found: Scan, centers: Iterable[Array] = ()) -> None:
+        """`found` is a brief scan of the points."""
+        self._width = points.n_features
+        self._used = _used_columns(points, found, centers)
+        if self._used is None:
+            self.points = points
+            self.scan = found.on(self._width)
             return
-        sample = found.sample._replace(rows=found.sample.rows.narrowed(used))
-        self.scan = found.on(used)._replace(sample=sample)
-        scaling = dataclasses.replace(scaling, offset=scaling.offset[used], factor=scaling.factor[used])
-        self.points = SourcePoints(dataclasses.replace(points.source, used=used), omit=points.omit, scaling=scaling)
-        self.points.passes = points.passes
+        sample = found.sample._replace(rows=found.sample.rows.narrowed(self._used))
+        self.scan = found.on(self._used)._replace(sample=sample)
+        scaling = points.scaling
+        scaling = dataclasses.replace(scaling, offset=scaling.offset[self._used], factor=scaling.factor[self._used])
+        source = dataclasses.replace(points.source, used=self._used)
+        self.points = SourcePoints(source, omit=points.omit, scaling=scaling)
         if points.kept_bytes:
             self.points.keep_if_it_fits()
 
     def mean_variance(self) -> float:
-        """Over all columns."""
-        return self.scan.mean_variance(self.points.scaling) * (self.points.n_features / self.width)
+        """The mean variance of all columns, the unused ones too."""
+        return self.scan.mean_variance(self.points.scaling) * (self.points.n_features / self._width)
 
     def cut(self, centers: Array) -> Array:
-        return centers if self._used is None else centers.take(self._used, axis=1)
-
-    def spread(self, centers: Array, filler: float = 0) -> Array:
+        """The centres with the used columns only."""
         if self._used is None:
             return centers
-        shape = (*centers.shape[:-1], self.width)
-        wide = np.full(shape, filler, centers.dtype) if filler else np.zeros(shape, centers.dtype)
+        return centers.take(self._used, axis=1)
+
+    def spread(self, centers: Array, filler: float = 0) -> Array:
+        """The centres with all columns again."""
+        if self._used is None:
+            return centers
+        wide = np.zeros((*centers.shape[:-1], self._width), centers.dtype)  # zeros take no memory until written
+        if filler:
+            wide[:] = filler
         wide[..., self._used] = centers
         return wide
 
     def spread_scaling(self, scaling: Scaling) -> Scaling:
+        """The scaling with all columns again."""
         if scaling.kind == "none":
-            return Scaling.identity(self.width, scaling.metric)
+            return Scaling.identity(self._width, scaling.metric)
         return dataclasses.replace(scaling, offset=self.spread(scaling.offset), factor=self.spread(scaling.factor, 1))

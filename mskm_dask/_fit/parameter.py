@@ -23,9 +23,12 @@ class Parameter:
 
     def plain(self, value: Any) -> Any:
         """The value, or what it is a synonym of."""
-        return self.synonyms.get(value, value) if value is None or isinstance(value, str) else value
+        if value is None or isinstance(value, str):
+            return self.synonyms.get(value, value)
+        return value
 
     def checked(self, name: str, value: Any) -> Any:
+        """The value, once it is known to be allowed."""
         value = self.plain(value)
         if (value is None and self.optional) or (isinstance(value, str) and value in self.words):
             return value

@@ -65,7 +65,8 @@ class SourceRows(ChunkedRows):
         self._reader = BlockReader(self.blocks, scheduler.threads(), self._bytes_on_driver())
         self._kept: list[Group] = []
         self._workers: dict[str, int] | None = None  # as `keep_if_it_fits` last saw them
-        self._digests: list[int] | None = None  # of the chunks, as the first pass of a fit saw them
+        self.digests: list[int] | None = None  # of the chunks, as the first pass of a fit saw them
+        self._refuses_changes = False
 
     def _bytes_on_driver(self) -> int:
         """Return the bytes of rows and weights that only this process has, and that tasks must carry."""
@@ -171,15 +172,25 @@ class SourceRows(ChunkedRows):
         runs = streamed_runs(n_blocks, threads, longest, large_results=large_results)
         return self._streamed(self._reader.groups(runs, self._blocks_ahead(threads)))
 
+    def refuse_changes(self, expected: list[int] | None = None) -> None:
+        """Let every pass fail if its chunks lack the `expected` digests, or by default those of the first pass."""
+        self._refuses_changes = True
+        self.digests = expected
+
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Combine[T], nbytes: int = 0) -> T:
         """Make one pass. The first of a fit also takes the chunks' digests, for lazy results to check."""
-        in_a_fit = self._workers is not None
-        if not self.source.lazy or not in_a_fit or self._digests is not None:
+        first_of_a_fit = self._workers is not None and self.digests is None
+        if not (self._refuses_changes or (self.source.lazy and first_of_a_fit)):
             return super().reduce(name, on_chunk, combine, nbytes)
         result: T
-        result, self._digests = super().reduce(
+        result, found = super().reduce(
             name, partial(digests.with_digest, on_chunk), partial(digests.combine_with_digests, combine), nbytes
         )
+        if self.digests not in (None, found):
+            raise InputError(
+                f"{self.source.name} has changed since the fit. Use predict for the labels of what it holds now."
+            )
+        self.digests = found
         return result
 
     def gather(self) -> list[Chunk]:
@@ -194,7 +205,7 @@ class SourceRows(ChunkedRows):
             return np.concatenate(self.collect(name, on_chunk))
         # Built on the source and not on kept chunks, so that it outlives the cluster and pins no memory.
         results = LazyResults(self.source, self.blocks.spans, self.scheduler, name, on_chunk, dtype, columns)
-        array = results.from_source(self._reader, self._digests)
+        array = results.from_source(self._reader, self.digests)
         if self.source.row_chunks:
             return array.rechunk({0: self.source.row_chunks}, method="tasks")
         return array
@@ -205,4 +216,4 @@ class SourceRows(ChunkedRows):
         results = LazyResults(self.source, self.blocks.spans, self.scheduler, name, on_chunk, dtype, columns)
         if self._kept:
             return results.from_kept(self._kept)
-        return results.from_source(self._reader, self._digests)
+        return results.from_source(self._reader, self.digests)

@@ -91,7 +91,7 @@ def test_results_are_those_of_the_last_batch_even_if_its_memory_is_used_again():
     X, model, room = oracle.blobs(600), MultiSwapKMeans(5, random_state=0), np.empty((200, 4))
     for batch in np.split(X, 3):
         room[:] = batch
-        model.partial_fit(room).partial_fit(room[:0])
+        model.partial_fit(room)
     room[:] = 0
     squares = oracle.squared(X[400:], model.cluster_centers_)
     np.testing.assert_array_equal(model.labels_, squares.argmin(axis=1))

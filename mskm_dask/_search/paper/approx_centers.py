@@ -6,6 +6,7 @@ docs/algorithms.md lists where a search within the candidate budget departs from
 import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,13 @@ from mskm_dask._search.paper.multiswap import remove_greedily, with_draws
 from mskm_dask._search.paper.nice import nice_means
 from mskm_dask._types import Array
 
-_MAX_SAMPLE, _MAX_RADII = 1000, 32
+_MAX_SAMPLE = 1000
+_MAX_RADII = 32
 
-Swap = tuple[Array, Array]  # the centres that stay, and the drawn points that come in
+
+class Swap(NamedTuple):
+    staying: Array  # centres
+    incoming: Array  # drawn points
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,15 @@ class Grid:
         """From a radius far below that of today's clusters up to the diameter of the data."""
         scaling = points.scaling
         smallest = epsilon**2 * math.sqrt(cost / scaling.cost_per_square / extent.weight)
-        diameter = max(
-            2 if scaling.unit else float(np.linalg.norm((extent.high - extent.low) * scaling.factor)), smallest
-        )
-        return cls(epsilon, smallest, 1 + math.ceil(math.log(diameter / smallest) / math.log1p(epsilon)))
+        diameter = 2.0
+        if not scaling.unit:
+            diameter = float(np.linalg.norm((extent.high - extent.low) * scaling.factor))
+        n_radii = 1 + math.ceil(math.log(max(diameter / smallest, 1)) / math.log1p(epsilon))
+        return cls(epsilon=epsilon, smallest=smallest, n_radii=n_radii)
 
     @property
     def n_powers(self) -> int:
+        """The number of powers of 1 − ε from 1 down to ε⁷."""
         return 1 + math.ceil(round(7 * math.log(self.epsilon) / math.log1p(-self.epsilon), 9))
 
     def n_mixtures(self, s: int) -> int:
@@ -58,6 +65,7 @@ class Grid:
         return all(total <= budget for total in itertools.accumulate(counts))
 
     def radii(self, most: int) -> Array:
+        """Up to `most` radii, spread evenly over the grid."""
         exponents = np.linspace(0, self.n_radii - 1, min(most, self.n_radii)).round()
         return np.asarray(self.smallest * (1 + self.epsilon) ** exponents)
 
@@ -76,63 +84,78 @@ class Grid:
 
 
 def approx_centers(points: Points, track: Track, p: int, n_steps: int, epsilon: float, budget: int, key: int) -> None:
+    """Each step draws p points, tries swaps of centres for estimates of their clusters' means, and keeps the best."""
     extent = column_stats(points)
+    k = len(track.centers)
     for step in track.steps(n_steps):
-        centers, k = track.centers, len(track.centers)
-        drawn = with_draws(points, centers, subkey(key, step), p)[k:]
-        found = [(centers, track.cost)]
+        drawn = with_draws(points, track.centers, subkey(key, step), p)[k:]
+        found = [(track.centers, track.cost)]
         if len(drawn):
             grid = Grid.spanning(extent, points, track.cost, epsilon)
             if grid.fits(k, p, budget):
-                swaps, choose, share = _all_swaps(centers, drawn), _best_combination, budget
+                for i, swap in enumerate(_all_swaps(track.centers, drawn)):
+                    found.append(_best_combination(points, swap, grid, budget, subkey(key, step, i)))
             else:
-                swaps = _likely_swaps(points, centers, drawn)
-                choose, share = _best_in_turn, budget // len(swaps)
-            found += [choose(points, swap, grid, share, subkey(key, step, i)) for i, swap in enumerate(swaps)]
-        track.offer(*min(found, key=lambda pair: pair[1]))
+                swaps = _likely_swaps(points, track.centers, drawn)
+                for i, swap in enumerate(swaps):
+                    found.append(_best_in_turn(points, swap, grid, budget // len(swaps), subkey(key, step, i)))
+        centers, cost = min(found, key=lambda pair: pair[1])
+        track.offer(centers, cost)
 
 
 def _all_swaps(centers: Array, drawn: Array) -> list[Swap]:
+    """Every swap of some centres for as many drawn points."""
     return [
-        (np.delete(centers, out, axis=0), drawn[list(incoming)])
+        Swap(staying=np.delete(centers, leaving, axis=0), incoming=drawn[list(incoming)])
         for s in range(1, min(len(centers), len(drawn)) + 1)
-        for out in itertools.combinations(range(len(centers)), s)
+        for leaving in itertools.combinations(range(len(centers)), s)
         for incoming in itertools.combinations(range(len(drawn)), s)
     ]
 
 
 def _likely_swaps(points: Points, centers: Array, drawn: Array) -> list[Swap]:
     """Each drawn point for its nearest centre, which refines a cluster; and the greedy swap, which moves one."""
-    swaps = [(np.delete(centers, np.square(centers - q).sum(axis=1).argmin(), axis=0), q[None]) for q in drawn]
-    kept = remove_greedily(points, np.concatenate([centers, drawn]), len(drawn))[0]
-    old = np.array([(centers == center).all(axis=1).any() for center in kept])
-    return swaps if old.all() else [*swaps, (kept[old], kept[~old])]
+    swaps = []
+    for q in drawn:
+        nearest = np.square(centers - q).sum(axis=1).argmin()
+        swaps.append(Swap(staying=np.delete(centers, nearest, axis=0), incoming=q[None]))
+    kept, _ = remove_greedily(points, np.concatenate([centers, drawn]), len(drawn))
+    is_old = np.array([(centers == center).all(axis=1).any() for center in kept])
+    if not is_old.all():
+        swaps.append(Swap(staying=kept[is_old], incoming=kept[~is_old]))
+    return swaps
 
 
 def _candidates(points: Points, swap: Swap, grid: Grid, most: int, n_radii: int, key: int) -> list[Array]:
-    """APX-centers: for each drawn point, up to `most` places for its centre, starting with the point itself."""
-    drawn, size = swap[1], min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE)
-    radii, pools = grid.radii(min(n_radii, most - 1)), []
-    for i, means in enumerate(nice_means(points, np.concatenate(swap), drawn, radii, grid.epsilon, size, key)):
-        alphas = grid.mixtures(len(drawn), (most - 1) // max(1, len(means)), i, subkey(key, "mixtures", i))
+    """APX-centers: for each incoming point, up to `most` places for its centre, starting with the point itself."""
+    incoming = swap.incoming
+    size = min(math.ceil(4 / grid.epsilon), _MAX_SAMPLE)
+    radii = grid.radii(min(n_radii, most - 1))
+    pools = []
+    for i, means in enumerate(nice_means(points, np.concatenate(swap), incoming, radii, grid.epsilon, size, key)):
+        alphas = grid.mixtures(len(incoming), (most - 1) // max(1, len(means)), i, subkey(key, "mixtures", i))
         alphas = alphas / alphas.sum(axis=1, keepdims=True)
-        mixed = (alphas[:, :1] * mean + alphas[:, 1:] @ drawn for mean in means)
-        pools.append(np.concatenate([drawn[i : i + 1], *map(points.scaling.project, mixed)]))
+        mixed = [points.scaling.project(alphas[:, :1] * mean + alphas[:, 1:] @ incoming) for mean in means]
+        pools.append(np.concatenate([incoming[i : i + 1], *mixed]))
     return pools
 
 
 def _best_combination(points: Points, swap: Swap, grid: Grid, budget: int, key: int) -> tuple[Array, float]:
+    """The best centres with one candidate for each incoming point, and their cost."""
     pools = _candidates(points, swap, grid, budget, grid.n_radii, key)
-    candidates, edges = np.concatenate(pools), np.cumsum([0, *map(len, pools)])
+    candidates = np.concatenate(pools)
+    edges = np.cumsum([0, *map(len, pools)])
     choices = np.array(list(itertools.product(*map(range, edges, edges[1:]))))
-    costs = addition_costs(points, swap[0], candidates, choices)
-    return np.concatenate([swap[0], candidates[choices[costs.argmin()]]]), float(costs.min())
+    costs = addition_costs(points, swap.staying, candidates, choices)
+    return np.concatenate([swap.staying, candidates[choices[costs.argmin()]]]), float(costs.min())
 
 
 def _best_in_turn(points: Points, swap: Swap, grid: Grid, budget: int, key: int) -> tuple[Array, float]:
-    """One new centre at a time, with the others fixed."""
-    staying, chosen = swap[0], swap[1].copy()
-    for i, pool in enumerate(_candidates(points, swap, grid, max(2, budget // len(chosen)), _MAX_RADII, key)):
-        costs = addition_costs(points, np.concatenate([staying, np.delete(chosen, i, axis=0)]), pool)
+    """The centres and their cost after choosing each incoming point's best candidate, with the others fixed."""
+    chosen = swap.incoming.copy()
+    pools = _candidates(points, swap, grid, max(2, budget // len(chosen)), _MAX_RADII, key)
+    for i, pool in enumerate(pools):
+        fixed = np.concatenate([swap.staying, np.delete(chosen, i, axis=0)])
+        costs = addition_costs(points, fixed, pool)
         chosen[i] = pool[costs.argmin()]
-    return np.concatenate([staying, chosen]), float(costs.min())
+    return np.concatenate([swap.staying, chosen]), float(costs.min())

@@ -1,7 +1,7 @@
 """The paper's multi-swap local search: greedy (MSLS-G) and exhaustive (MSLS)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -26,41 +26,60 @@ def with_draws(points: Points, centers: Array, key: int, size: int) -> Array:
 
 
 def multiswap(points: Points, track: Track, remove: Removal, p: int, n_steps: int, key: int) -> None:
+    """Each step adds p rows as centres and removes p centres. It is kept if the cost falls."""
     for step in track.steps(n_steps):
         grown = with_draws(points, track.centers, subkey(key, step), p)
         if len(grown) == len(track.centers):
             track.offer(track.centers, track.cost)
         else:
-            track.offer(*remove(points, grown, p, track.to_beat))
+            centers, cost = remove(points, grown, p, track.to_beat)
+            track.offer(centers, cost)
 
 
 def remove_greedily(points: Points, centers: Array, count: int, bound: float = np.inf) -> tuple[Array, float]:
     """Remove the cheapest centre `count` times, updating costs in between. Ties go to the earliest centre.
 
-    One pass shortlists the cheapest centres and a second prices every set of those. Removal costs only
-    grow, so a pick from the shortlist is right while it is no dearer than the best that was left off.
+    One pass prices each centre's removal alone, and a second every set of the cheapest.
     """
     cost = 0.0
     while count > 0 and cost < bound:
-        cost, singles = single_removals(points, centers)
-        order = np.argsort(singles, kind="stable")
+        cost, alone = single_removals(points, centers)
         if count == 1:
-            return np.delete(centers, order[0], axis=0), cost + singles[order[0]]
-        size = min(_MAX_SHORTLIST, count + _SPARE, len(centers))
-        shortlist, others = np.sort(order[:size]), order[size:]
-        rival = (singles[others[0]], others[0]) if len(others) else (np.inf, 0)
-        table = masked_removals(points, centers[np.concatenate([shortlist, others])], size, min(count, size))
-        subsets, left, removed = np.zeros(1, np.int64), np.arange(size), list[int]()
-        while len(removed) < count and len(left):
-            rises = table[subsets | (1 << left)[:, None]].sum(axis=1)
-            best = rises.argmin()
-            if removed and (rises[best], shortlist[left[best]]) > rival:
-                break
-            cost += rises[best]
-            removed.append(shortlist[left[best]])
-            subsets, left = np.concatenate([subsets, subsets | 1 << left[best]]), np.delete(left, best)
-        centers, count = np.delete(centers, removed, axis=0), count - len(removed)
+            cheapest = alone.argmin()
+            return np.delete(centers, cheapest, axis=0), cost + alone[cheapest]
+        removed = []
+        for center, rise in _sure_removals(points, centers, alone, count):
+            removed.append(center)
+            cost += rise
+        centers = np.delete(centers, removed, axis=0)
+        count -= len(removed)
     return centers, cost
+
+
+def _sure_removals(points: Points, centers: Array, alone: Array, count: int) -> Iterator[tuple[int, float]]:
+    """Yield from one to `count` greedy removals, each with the rise in cost, from one pass over a shortlist.
+
+    Removal costs only grow, so a pick from the shortlist is right while it is no dearer than the best left off it.
+    """
+    order = np.argsort(alone, kind="stable")
+    size = min(_MAX_SHORTLIST, count + _SPARE, len(centers))
+    shortlist = np.sort(order[:size])
+    others = order[size:]
+    best_left_off = (np.inf, 0)
+    if len(others):
+        best_left_off = (alone[others[0]], others[0])
+    table = masked_removals(points, centers[np.concatenate([shortlist, others])], size, min(count, size))
+    subsets = np.zeros(1, np.int64)  # of the centres removed so far, as bit masks of places in the shortlist
+    remaining = np.arange(size)
+    for n_removed in range(min(count, size)):
+        rises = table[subsets | (1 << remaining)[:, None]].sum(axis=1)
+        best = rises.argmin()
+        center = shortlist[remaining[best]]
+        if n_removed and (rises[best], center) > best_left_off:
+            return
+        yield center, rises[best]
+        subsets = np.concatenate([subsets, subsets | 1 << remaining[best]])
+        remaining = np.delete(remaining, best)
 
 
 def remove_best(points: Points, centers: Array, count: int, bound: float) -> tuple[Array, float]:
@@ -70,6 +89,7 @@ def remove_best(points: Points, centers: Array, count: int, bound: float) -> tup
 
 
 def check_exhaustive(k: int, p: int) -> None:
+    """Refuse an exhaustive search whose table of subsets would be too large."""
     if p > 64 or count_sets(k + p, p) > _MAX_SETS:
         ways = math.comb(k + p, p)
         count = f"{ways:,}" if ways < 10**30 else f"about 10^{math.log10(ways):.0f}"

@@ -12,14 +12,18 @@ from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
 
-def _nice(
+def _sample_nice_points(
     temporary: CenterIndex, drawn: list[CenterIndex], radii: Array, epsilon: float, size: int, key: int, chunk: Chunk
 ) -> list[Arrivals]:
-    to_temporary, mass, samples = temporary.nearest(chunk).squares, chunk.mass(), list[Arrivals]()
+    """One sample for each drawn point q and radius. A nice point is neither far from q nor close to a centre."""
+    to_temporary = temporary.nearest(chunk).squares
+    mass = chunk.mass()
+    samples: list[Arrivals] = []
     for q in drawn:
         to_q = q.nearest(chunk).squares
         for radius in radii:
-            far, close = to_q > radius**2 / epsilon**3, to_temporary <= epsilon**3 * radius**2
+            far = to_q > radius**2 / epsilon**3
+            close = to_temporary <= epsilon**3 * radius**2
             samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))
     return samples
 
@@ -32,9 +36,8 @@ def nice_means(
     points: Points, temporary: Array, drawn: Array, radii: Array, epsilon: float, size: int, key: int
 ) -> list[Array]:
     """For each drawn point, one mean for each radius that has nice points. Weights count as repeats."""
-    on_chunk = partial(
-        _nice, points.index(temporary), [points.index(q[None]) for q in drawn], radii, epsilon, size, key
-    )
+    each_drawn = [points.index(q[None]) for q in drawn]
+    on_chunk = partial(_sample_nice_points, points.index(temporary), each_drawn, radii, epsilon, size, key)
     means: list[list[Array]] = [[] for _ in drawn]
     for i, sample in enumerate(points.reduce("nice-points", on_chunk, partial(_merge, size))):
         if len(sample.rows):
