@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import BLAS, dataset, in_own_process, in_turns, machine, markdown, median_seconds, targets, timed
 from mskm_dask import MultiSwapKMeans, kmeans_plusplus, lloyd, local_search
 from mskm_dask._passes.assignment import assign, labels
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.swaps import single_removals
 from mskm_dask._read.opening import open_source
-from mskm_dask._runtime.points import SourcePoints
 from pipelines.datasets import data_folder
 
 ITERATIONS, STEPS, SIDE = 20, 50, 1500

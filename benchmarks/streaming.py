@@ -22,6 +22,12 @@ from mskm_dask._runtime import blocks
 
 K, FEATURES, DELAY = 25, 8, 0.05
 CENTERS = np.random.default_rng(1).normal(size=(K, FEATURES))
+NOISY_VALUES = 81_920_000
+NOISY_LAYOUTS = {  # the features, and the shape of a chunk
+    "chunks of 16 MB": (8, (500_000, 8)),
+    "chunks of 5 MB": (128, (10_000, 128)),
+    "zarr's own chunks, which split the columns": (32, "auto"),
+}
 
 
 def store(where, n_chunks, rows, **options):
@@ -33,19 +39,38 @@ def store(where, n_chunks, rows, **options):
     return array
 
 
+def only_decode(folder):
+    """Read and decode the chunks of a store on all cores, and drop each."""
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        list(pool.map(lambda file: len(numcodecs.Zstd().decode(file.read_bytes())), sorted(folder.glob("c/*/*"))))
+
+
 def two_workers():
     return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
 def decoding(folder):
-    array, files = store(folder / "local.zarr", 40, 500_000), sorted(folder.glob("local.zarr/c/*/0"))
-
-    def only_decode():
-        with ThreadPoolExecutor(CPU_COUNT) as pool:
-            list(pool.map(lambda file: len(numcodecs.Zstd().decode(file.read_bytes())), files))
-
-    floor, ours = in_turns(only_decode, partial(cost, array, CENTERS))
+    """Rounded values decode slowly, which hides what else a pass spends: `noisy` has the stricter test."""
+    array = store(folder / "local.zarr", 40, 500_000)
+    floor, ours = in_turns(partial(only_decode, folder / "local.zarr"), partial(cost, array, CENTERS))
     return [("A pass over 640 MB of zstd / only reading and decoding", ours, floor, 1.6)]
+
+
+def noisy(folder):
+    """Values that hardly compress, as embeddings do."""
+    found = []
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal(NOISY_VALUES, "f4")
+    for name, (features, chunks) in NOISY_LAYOUTS.items():
+        rows = values.reshape(-1, features)
+        centers = rng.normal(size=(K, features))
+        array = zarr.create_array(folder / "noisy.zarr", data=rows, chunks=chunks, overwrite=True)
+        decoded, in_memory, ours = in_turns(
+            partial(only_decode, folder / "noisy.zarr"), partial(cost, rows, centers), partial(cost, array, centers)
+        )
+        what = f"328 MB of noisy zstd, {features} features, {name} / decoding plus the pass in memory"
+        found.append((what, ours, decoded + in_memory, 1.25))
+    return found
 
 
 def delay(folder):
@@ -75,7 +100,7 @@ def scheduling(folder):
     return [(f"10,000 {name} on two workers, s", found, 1, 3) for name, found in zip(inputs, seconds, strict=True)]
 
 
-PARTS = {part.__name__: part for part in (decoding, delay, scheduling)}
+PARTS = {part.__name__: part for part in (decoding, noisy, delay, scheduling)}
 
 
 def main():

@@ -15,7 +15,8 @@ from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.index import Nearest, exact_index
 from mskm_dask._passes.points import Points
-from mskm_dask._runtime.chunk import Chunk, Cleaner
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.cleaning import Cleaner
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows

@@ -12,18 +12,21 @@ import numpy as np
 
 from mskm_dask._errors import InputError
 from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.groups import ceil_div
 from mskm_dask._runtime.scheduler import own_worker
 from mskm_dask._types import Array
 
 
 def _folder() -> str:
-    if worker := own_worker():
+    """Return the folder for this process's temporary files."""
+    worker = own_worker()
+    if worker:
         return str(worker.local_directory)
     return os.fspath(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 class _File:
-    """It has no name, so the system frees it however the process ends."""
+    """A temporary file. It has no name, so the system frees it however the process ends."""
 
     def __init__(self) -> None:
         self.stream = tempfile.TemporaryFile(dir=_folder(), buffering=0)  # noqa: SIM115
@@ -31,7 +34,8 @@ class _File:
         self.size = 0
 
     def append(self, values: Array) -> int:
-        start = -(-self.size // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+        """Write an array at the next offset that can be mapped, and return that offset."""
+        start = ceil_div(self.size, mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
         self.stream.seek(start)
         rest = values.reshape(-1).view(np.uint8)
         while len(rest):
@@ -40,6 +44,7 @@ class _File:
         return start
 
     def mapped(self, start: int, size: int) -> mmap.mmap:
+        """Map some bytes for reading."""
         with _LOCK:  # on Windows, mapping a file rewinds it, which must not happen in the middle of an `append`
             return mmap.mmap(self.stream.fileno(), size, access=mmap.ACCESS_READ, offset=start)
 
@@ -52,11 +57,15 @@ class Spilled:
     """A chunk whose rows are on disk. Those of one `name` share a file. A pickle takes the rows along."""
 
     def __init__(self, name: str, chunk: Chunk) -> None:
-        self._name, self._shape, self._dtype = name, chunk.rows.shape, chunk.rows.dtype
+        self._name = name
+        self._shape = chunk.rows.shape
+        self._dtype = chunk.rows.dtype
         self._rest = (chunk.weights, chunk.start, chunk.kept, chunk.size)
         try:
             with _LOCK:
-                self._file = _FILES[name, os.getpid()] = _FILES.get((name, os.getpid())) or _File()
+                key = (name, os.getpid())
+                self._file = _FILES.get(key) or _File()
+                _FILES[key] = self._file
                 self._start = self._file.append(chunk.rows)
         except OSError as error:
             raise InputError(
@@ -68,7 +77,7 @@ class Spilled:
         return Spilled, (self._name, self.load())
 
     def load(self) -> Chunk:
-        """Mapped anew each time, so that its pages do not pile up in this process."""
+        """Return the chunk. It is mapped anew each time, so that its pages do not pile up in this process."""
         size = self._shape[0] * self._shape[1] * self._dtype.itemsize
         pages = self._file.mapped(self._start, size) if size else b""
         return Chunk(np.frombuffer(pages, self._dtype).reshape(self._shape), *self._rest)

@@ -59,7 +59,9 @@ class Cursor:
         try:
             at, ready, batches = self._state.pop()
         except IndexError:
-            at, ready, batches = 0, [], part.batches()
+            at = 0
+            ready = []
+            batches = part.batches()
         for batch in itertools.chain(ready, batches):
             yield batch[max(0, start - at) : max(0, stop - at)]
             at += len(batch)
@@ -91,11 +93,13 @@ class Window:
         return isinstance(part, SequentialPart) and stop < part.shape[0]
 
     def read(self) -> Array:
+        """Return the rows, with any sequential part decoded from its start."""
         return self.read_on(None)[0]
 
     def read_on(self, before: tuple[Array, Cursor] | None) -> tuple[Array, Cursor]:
-        """`before` is what this gave for the window before, if it `resumes`."""
-        cursor, (first, start, stop) = before[1] if before else Cursor(), self.spans[0]
+        """Return the rows, and where they leave the decoder. `before` is the same for the window before."""
+        cursor = before[1] if before else Cursor()
+        first, start, stop = self.spans[0]
 
         def pieces() -> Iterator[Array]:
             nonlocal cursor
@@ -108,9 +112,12 @@ class Window:
         if len(self.spans) == 1 and not isinstance(first, SequentialPart):
             rows = first.read(start, stop).astype(self.dtype, copy=False)
         else:
-            rows, at = np.empty((sum(high - low for _, low, high in self.spans), *first.shape[1:]), self.dtype), 0
+            n_rows = sum(high - low for _, low, high in self.spans)
+            rows = np.empty((n_rows, *first.shape[1:]), self.dtype)
+            at = 0
             for piece in pieces():  # each is copied at once, so that a decoder can use its memory again
-                rows = np.ma.asarray(rows) if np.ma.is_masked(piece) else rows
+                if np.ma.is_masked(piece):
+                    rows = np.ma.asarray(rows)
                 rows[at : at + len(piece)] = piece
                 at += len(piece)
         for step in self.steps:
@@ -141,12 +148,15 @@ class Stacked:
 
     def then(self, step: Callable[[Array], Array]) -> Self:
         """The same rows, each changed by a function as it is read."""
-        changed, sample = copy.copy(self), step(np.empty((0, *self.shape[1:]), self.dtype))
+        changed = copy.copy(self)
+        sample = step(np.empty((0, *self.shape[1:]), self.dtype))
         changed._steps = (*self._steps, step)
-        changed.shape, changed.dtype = (self.shape[0], *sample.shape[1:]), sample.dtype
+        changed.shape = (self.shape[0], *sample.shape[1:])
+        changed.dtype = sample.dtype
         return changed
 
     def window(self, start: int, stop: int) -> Window:
+        """Return the window of some rows."""
         edges = self._edges
         inside = range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop))
         spans = [(self.parts[i], max(start - edges[i], 0), min(stop, edges[i + 1]) - edges[i]) for i in inside]
@@ -168,6 +178,3 @@ class Stacked:
             return np.empty((0, *self.shape[1:]), self.dtype)[(slice(None), *others)]
         low, high = sorted((span[0], span[-1]))
         return self.window(low, high + 1).read()[(slice(None, None, span.step), *others)]
-
-
-Stream = SequentialPart  # its former name

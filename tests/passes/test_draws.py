@@ -9,9 +9,9 @@ from scipy.stats import chisquare
 
 from mskm_dask import d2_sample, kmeans_plusplus
 from mskm_dask._passes.draws import earliest, weight_rate
+from mskm_dask._passes.points import SourcePoints
 from mskm_dask._read.opening import open_source
 from mskm_dask._runtime import blocks
-from mskm_dask._runtime.points import SourcePoints
 from tests import oracle
 
 
