@@ -11,7 +11,7 @@ from mskm_dask._errors import InputError, nearest_hint
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
-MAX_CLUSTERS = 100_000
+MAX_CLUSTERS = 2**20
 MAX_SWAP_SIZE = 10_000
 
 

@@ -13,13 +13,13 @@ def describe_plan(config: Config, output: Place) -> None:
     settings = config.settings()
     source = datasets.open_config_data(config.data, dry_run=True)
     terminal.describe_source(source)
+    plan = Plan.of(settings, source)
     with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
         points = SourcePoints(source, omit=settings.omit)
         budget, blocks = points.scheduler.budget(), points.blocks
-        check_center_memory(
-            source, sum(k for k, _ in settings.starts), source.result_dtype if settings.scaling == "none" else float
-        )
-    plan, k = Plan.of(settings, source), settings.ks[-1]
+        dtype = source.result_dtype if settings.scaling == "none" else float
+        check_center_memory(source, sum(k for k, _ in settings.starts), dtype, plan.center_bytes)
+    k = settings.ks[-1]
     sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
     fate = "read once and kept" if points.nbytes + plan.center_bytes <= budget else "streamed on every pass"
     say(f"Plan: {' -> '.join(['ingest', *plan.stage_names, 'write'])}")

@@ -228,4 +228,5 @@ def _refuse_early(source: Source, settings: Settings) -> None:
     check.enough_rows(settings.ks[-1], source.n_rows, source.name)
     if settings.init_is_array:
         settings.start_centers(settings.init, source.n_features)
-    check_center_memory(source, sum(k for k, _ in settings.starts), center_dtype(source, settings))
+    n_centers = sum(k for k, _ in settings.starts)
+    check_center_memory(source, n_centers, center_dtype(source, settings), Plan.of(settings, source).center_bytes)

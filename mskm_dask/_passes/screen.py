@@ -40,6 +40,14 @@ def as_panels(values: Array) -> Array:
     return panels
 
 
+def view_of(centers: Array) -> tuple[Array, float]:
+    """Return the origin and the zoom of a `Frame` that suits these centres."""
+    k, d = centers.shape
+    origin = np.median(centers[np.arange(15) * k // 15], axis=0)  # far centres do not drag it
+    extent = float(max(centers.max(), -centers.min())) + float(np.abs(origin).max())
+    return origin, zoom_for(extent, d)
+
+
 class Screen:
     """Quantised centres, and the terms that bound a row's distance to each."""
 
@@ -47,9 +55,7 @@ class Screen:
         """`centers` are in the kernels' layout, and have d features before their padding."""
         k = len(centers)
         self._centers = centers
-        self._origin = np.median(centers[np.arange(15) * k // 15, :d], axis=0)  # far centres do not drag it
-        extent = max(centers.max(), -centers.min()) + np.abs(self._origin).max()
-        self._zoom = zoom_for(extent, d)
+        self._origin, self._zoom = view_of(centers[:, :d])
         frame = Frame(Scaling.identity(d), self._origin, self._zoom)
         picks = np.arange(-(-k // LANES) * LANES) % k
         parts = [quantised(frame(centers[picks[at], :d])) for at in tile_spans(len(picks), d)]

@@ -11,6 +11,7 @@ from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.names import default_names
 
 MAX_HEAT_FEATURES = 40
+MAX_HEAT_CENTERS = 16_384  # browsers draw no much wider picture
 _MAX_LINE_POINTS = 1000
 _MAX_BARS, MAX_CENTERS = 100, 1000
 
@@ -45,7 +46,8 @@ def by_cluster(values: Array, what: str) -> str:
 
 def heat_map(model: Model) -> str:
     """Of the features that differ most between centres, each from its lowest centre to its highest."""
-    centers, (k, d) = model.centers.astype(float), model.centers.shape
+    centers = model.centers[:MAX_HEAT_CENTERS].astype(float)
+    k, d = centers.shape
     shown = np.sort(np.argsort(-centers.var(axis=0), kind="stable")[:MAX_HEAT_FEATURES])
     names, own_units = model.feature_names or default_names(d), model.scaling.undo(centers)
     low, span = centers[:, shown].min(axis=0), np.ptp(centers[:, shown], axis=0)
@@ -83,12 +85,13 @@ def projection(profile: Profile) -> str:
     if d == 1:
         rows, centers = np.c_[rows, rng.uniform(-1, 1, len(rows))], np.c_[centers, np.zeros(len(centers))]
         titles = (titles[0], "random jitter")
-    both, colours = np.concatenate([rows, centers]), [css(colour) for colour in palette(k)]
+    both = np.concatenate([rows, centers])
+    colours = palette(k)
     chart = Chart(both[:, 0], both[:, 1], titles, (940, 520), whole_x=False)
     for (x, y), label in zip(rows, labels, strict=True):
-        chart.dot(x, y, colours[label] + "99", 2.2)
+        chart.dot(x, y, css(colours[label]) + "99", 2.2)
     for i, (x, y) in enumerate(centers):
-        chart.dot(x, y, colours[i], 6 if k <= 60 else 3.5, f"centre {i}")
+        chart.dot(x, y, css(colours[i]), 6 if k <= 60 else 3.5, f"centre {i}")
     return str(chart)
 
 

@@ -64,6 +64,9 @@ def _clusters(profile: Profile, sizes: Array, ids: Array | None) -> str:
         caption += "Top terms weigh most above their mean in all rows. "
     elif not profile.is_embedding:
         caption += "A feature shows its value at the centre, and how many standard deviations that is from the mean. "
+    n_listed = len(table.listed_clusters(sizes))
+    if n_listed < profile.k:
+        caption += f"Only the {n_listed:,} largest are listed: result.zarr has all {profile.k:,}. "
     return _section("Clusters", f"{caption}Click a heading to sort.", table.cluster_table(profile, sizes, ids))
 
 
@@ -81,6 +84,8 @@ def _centers(profile: Profile) -> str:
     limit = figures.MAX_HEAT_FEATURES
     most = f" The {limit} of {profile.d:,} features that differ most are shown." if profile.d > limit else ""
     caption = f"Blue is a feature's lowest centre and red its highest; the range is on the right.{most}"
+    if profile.k > figures.MAX_HEAT_CENTERS:
+        caption += f" These are the first {figures.MAX_HEAT_CENTERS:,} centres."
     return _section("Centres", caption, figures.heat_map(profile.model))
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 import re
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from mskm_dask._passes.index import exact_index
+from mskm_dask._passes.index import CenterIndex, Nearest, exact_index
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
@@ -26,38 +27,47 @@ def _blocks(n: int, width: int) -> list[slice]:
     return [slice(at, min(at + step, n)) for at in range(0, n, step)]
 
 
-def _nearest(rows: Array, centers: Array) -> Array:
-    """A part of the centres at a time, since a pass copies them."""
-    found, least = np.zeros(len(rows), int), np.full(len(rows), np.inf)
+def _chunk_nearest(index: CenterIndex, m: int, chunk: Chunk) -> Nearest:
+    return index.cheapest(chunk, m)
+
+
+def _nearest(rows: Array, centers: Array, m: int) -> Array:
+    """Each row's m nearest centres. It takes a part of them at a time, since a pass copies them."""
+    labels = np.empty((len(rows), 0), int)
+    squares = np.empty((len(rows), 0))
     points = Points.of_rows(rows, np.empty(0), Scaling.identity(rows.shape[1]))
     for at in _blocks(*centers.shape):
-        parts = points.collect("report", exact_index(centers[at]).nearest)
-        labels, squares = map(np.concatenate, zip(*parts, strict=True))
-        found, least = np.where(squares < least, labels + at.start, found), np.minimum(squares, least)
-    return found
+        index = exact_index(centers[at])
+        parts = points.collect("report", partial(_chunk_nearest, index, min(m, index.k)))
+        labels = np.hstack([labels, np.concatenate([part.labels for part in parts]) + at.start])
+        squares = np.hstack([squares, np.concatenate([part.squares for part in parts])])
+        best = squares.argsort(axis=1, kind="stable")[:, :m]
+        labels = np.take_along_axis(labels, best, axis=1)
+        squares = np.take_along_axis(squares, best, axis=1)
+    return labels
 
 
-def _squares(centers: Array, others: Array) -> Array:
-    """From each centre to the one that `others` names."""
-    gaps = (np.subtract(centers[at], centers[others[at]], dtype=float) for at in _blocks(*centers.shape))
+def _squares(centers: Array, some: Array, others: Array) -> Array:
+    """From each centre that `some` names to the one that `others` does."""
+    blocks = _blocks(len(some), centers.shape[1])
+    gaps = (np.subtract(centers[some[at]], centers[others[at]], dtype=float) for at in blocks)
     return np.concatenate([np.einsum("ij,ij->i", gap, gap) for gap in gaps])
 
 
-def _nearest_other(centers: Array) -> Array:
-    """It is in a centre's own half or in the other."""
+def _nearest_other(centers: Array, some: Array) -> Array:
+    """For each centre that `some` names."""
     k, d = centers.shape
     if k > _TABLE_SIDE:
-        a, b = np.split(centers, [half := k // 2])
-        own = np.concatenate([_nearest_other(a), half + _nearest_other(b)])
-        across = np.concatenate([half + _nearest(a, b), _nearest(b, a)])
-        return np.where(_squares(centers, own) <= _squares(centers, across), own, across)
+        rows = centers if len(some) == k else centers[some]
+        first, second = _nearest(rows, centers, 2).T
+        return np.where(first == some, second, first)
     products = np.zeros((k, k))
     for at in _blocks(d, k):
         part = np.subtract(centers[:, at], np.median(centers[:: k // 15 + 1, at], axis=0), dtype=float)
         products += part @ part.T
     scores = products.diagonal() - 2 * products
     np.fill_diagonal(scores, np.inf)
-    return np.asarray(scores.argmin(axis=1))
+    return np.asarray(scores.argmin(axis=1)[some])
 
 
 class Profile:
@@ -82,7 +92,7 @@ class Profile:
         if hasattr(rows, "toarray"):
             rows = rows[: _BLOCK_VALUES // self.d].toarray()
         self.own_rows, self.rows = rows, self.scaling.apply(rows)
-        self.labels = _nearest(self.rows, self.centers) if len(rows) else np.empty(0, int)
+        self.labels = _nearest(self.rows, self.centers, 1)[:, 0] if len(rows) else np.empty(0, int)
 
     @cached_property
     def is_text(self) -> bool:
@@ -116,13 +126,13 @@ class Profile:
         means: Array = self.model.cluster_costs / np.where(weights > 0, weights, 1)
         return means if self.model.scaling.unit else np.sqrt(means)
 
-    def neighbours(self) -> tuple[Array, Array]:
-        """Each centre's nearest other, and the distance to it."""
-        squares = _squares(self.centers, others := _nearest_other(self.centers))
-        return others, squares / 2 if self.model.scaling.unit else np.sqrt(squares)
+    def neighbours(self, some: Array) -> tuple[Array, Array]:
+        """For some centres in ascending order: the nearest other, and the distance to it."""
+        others = _nearest_other(self.centers, some)
+        return others, self.scaling.geometry.distances(_squares(self.centers, some, others))
 
-    def marks(self) -> list[list[tuple[int, float]]]:
-        """For each cluster, the features that set it apart most, with their difference from the whole.
+    def marks(self, some: Array) -> list[list[tuple[int, float]]]:
+        """For some clusters, the features that set it apart most, with their difference from the whole.
 
         That is in standard deviations. Terms go by their plain excess, or the rarest would always win.
         """
@@ -131,8 +141,8 @@ class Profile:
         if not self.is_text:
             deviation = np.sqrt(self.variance)
             unit, floor = np.where(deviation > 1e-7 * np.abs(self.mean), deviation, np.inf), _FAINT
-        for at in _blocks(self.k, self.d):
-            gaps = (self.centers[at] - self.mean) / unit
+        for at in _blocks(len(some), self.d):
+            gaps = (self.centers[some[at]] - self.mean) / unit
             ranks = -gaps if self.is_text else -np.abs(gaps)
             for line, rank, best in zip(gaps, ranks, ranks.argpartition(count - 1)[:, :count], strict=True):
                 best = best[np.lexsort((best, rank[best]))]

@@ -10,6 +10,8 @@ from mskm_dask._report.profile import MARKS, Profile
 from mskm_dask._types import Array
 
 _PAGE = 50  # rows that are laid out at a time; the rest wait in a template
+_ALL_LISTED = 100_000  # clusters
+_LARGEST_LISTED = 10_000  # of more
 _BYTES, _BYTES_PER_CLUSTER = 3_800_000, 380
 
 STYLE = """
@@ -74,24 +76,33 @@ def _item(text: str, letters: int, suffix: str = "") -> str:
     return f"<i>{escape(short)}{suffix}</i>"
 
 
-def _figures(profile: Profile, sizes: Array) -> list[str]:
+def listed_clusters(sizes: Array) -> Array:
+    """In ascending order: all of them, or the largest of more than a browser can hold."""
+    if len(sizes) <= _ALL_LISTED:
+        return np.arange(len(sizes))
+    return np.sort(np.argsort(-sizes, kind="stable")[:_LARGEST_LISTED])
+
+
+def _figures(profile: Profile, listed: Array, sizes: Array) -> list[str]:
     costs = profile.model.cluster_costs
-    shares, (nearest, gaps) = 100 * costs / (costs.sum() or 1), profile.neighbours()
+    shares = 100 * costs / (costs.sum() or 1)
+    spreads = profile.spreads
     return [
-        f"<td>{c}</td><td>{size:,}</td><td>{share:.3g}%</td><td>{number(spread, 3)}</td>"
-        f"<td>{f'{nearest[c]} at {number(gaps[c], 3)}' if profile.k > 1 else ''}</td>"
-        for c, (size, share, spread) in enumerate(zip(sizes, shares, profile.spreads, strict=True))
+        f"<td>{c}</td><td>{sizes[c]:,}</td><td>{shares[c]:.3g}%</td><td>{number(spreads[c], 3)}</td>"
+        f"<td>{f'{nearest} at {number(gap, 3)}' if profile.k > 1 else ''}</td>"
+        for c, nearest, gap in zip(listed, *profile.neighbours(listed), strict=True)
     ]
 
 
-def _marks(profile: Profile) -> list[list[tuple[str, str]]]:
+def _marks(profile: Profile, listed: Array) -> list[list[tuple[str, str]]]:
     """The name of each, and what follows it."""
-    names, scaling = profile.names, profile.scaling
+    names = profile.names
     if profile.is_text:
-        return [[(names[j], "") for j, _ in line] for line in profile.marks()]
+        return [[(names[j], "") for j, _ in line] for line in profile.marks(listed)]
+    centers = (profile.scaling.undo(profile.centers[c]) for c in listed)
     return [
         [(names[j], f" = {number(own[j], 3)} ({gap:+.1f}σ)") for j, gap in line[:4]]  # noqa: RUF001
-        for own, line in zip(map(scaling.undo, profile.centers), profile.marks(), strict=True)
+        for own, line in zip(centers, profile.marks(listed), strict=True)
     ]
 
 
@@ -107,9 +118,12 @@ def _exemplars(positions: Array, ids: Array | None) -> list[list[str]]:
 
 def cluster_table(profile: Profile, sizes: Array, ids: Array | None) -> str:
     """Largest first."""
-    positions, figures = profile.model.exemplars, _figures(profile, sizes)
-    marks = None if profile.is_embedding else _marks(profile)
-    exemplars = None if positions is None else _exemplars(positions, ids)
+    listed = listed_clusters(sizes)
+    positions = profile.model.exemplars
+    figures = _figures(profile, listed, sizes)
+    filled = (sizes[listed] > 0) | (profile.shares[listed] > 0)
+    marks = None if profile.is_embedding else _marks(profile, listed)
+    exemplars = None if positions is None else _exemplars(positions[listed], None if ids is None else ids[listed])
     headings = ["cluster", "rows", "share of cost", "spread", "nearest cluster"]
     headings += ["top terms" if profile.is_text else "what sets it apart"] if marks else []
     headings += ["exemplars, by row" if ids is None else "exemplars"] if exemplars else []
@@ -117,12 +131,12 @@ def cluster_table(profile: Profile, sizes: Array, ids: Array | None) -> str:
     def row(c: int, detail: _Detail) -> str:
         cells = [[_item(name, detail.letters, rest) for name, rest in marks[c][: detail.marks]]] if marks else []
         cells += [[_item(text, detail.letters) for text in exemplars[c][: detail.exemplars]]] if exemplars else []
-        words = "".join(f"<td>{' '.join(items if sizes[c] or profile.shares[c] else ())}</td>" for items in cells)
+        words = "".join(f"<td>{' '.join(items if filled[c] else ())}</td>" for items in cells)
         return f"<tr>{figures[c]}{words}</tr>"
 
     for detail in _DETAILS:
-        rows = [row(c, detail) for c in np.argsort(-sizes, kind="stable").tolist()]
-        if len("".join(rows).encode(errors="replace")) <= max(_BYTES, _BYTES_PER_CLUSTER * profile.k):
+        rows = [row(c, detail) for c in np.argsort(-sizes[listed], kind="stable").tolist()]
+        if len("".join(rows).encode(errors="replace")) <= max(_BYTES, _BYTES_PER_CLUSTER * len(listed)):
             break
     sorted_by = {"rows": ' aria-sort="descending"'}
     head = "".join(f"<th{sorted_by.get(name, '')}><button>{name}</button></th>" for name in headings)

@@ -30,12 +30,17 @@ def _configured_limit() -> int | None:
     return size
 
 
-def process_budget() -> int:
-    """Return the bytes of data that this process may keep."""
+def process_limit() -> int:
+    """Return the bytes that this process may take in all."""
     limit = _configured_limit()
     if limit is None:
-        limit = system_memory()
-    return int(_PROCESS_SHARE * limit)
+        return int(system_memory())
+    return limit
+
+
+def process_budget() -> int:
+    """Return the bytes of data that this process may keep."""
+    return int(_PROCESS_SHARE * process_limit())
 
 
 def cluster_budget(client: "Client", *, each: bool) -> int:
