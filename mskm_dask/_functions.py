@@ -22,7 +22,6 @@ from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._search import choice
 from mskm_dask._search.options import METHODS, SearchOptions
-from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source
@@ -180,7 +179,7 @@ def local_search(
     )
     points = _points(X, sample_weight, nan_policy, metric)
     start = _first_centers(points, centers)
-    refuse_if_too_large(options, len(start))
+    choice.refuse_if_too_large(options, len(start))
     key = check.seed_from(random_state)
 
     def search(points: SourcePoints, start: Array) -> Result:

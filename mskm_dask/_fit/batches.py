@@ -18,7 +18,7 @@ from mskm_dask._model.stream_state import StreamState
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints, itself
 from mskm_dask._passes.scan import LARGEST, ColumnStats, Scan, column_stats, merge_columns, scan
-from mskm_dask._runtime.chunk import Cleaner
+from mskm_dask._runtime.cleaning import Cleaner
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source

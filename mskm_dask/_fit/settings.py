@@ -12,8 +12,8 @@ from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._passes.draws import subkey
+from mskm_dask._search.choice import refuse_if_too_large
 from mskm_dask._search.options import EFFORTS, METHODS, SearchOptions
-from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 

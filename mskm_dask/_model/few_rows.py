@@ -7,7 +7,8 @@ import numpy as np
 from mskm_dask._kernels.results import label_few
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._model.apply import check_width
-from mskm_dask._runtime.chunk import Cleaner, frozen
+from mskm_dask._runtime.chunk import frozen
+from mskm_dask._runtime.cleaning import Cleaner
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
 from mskm_dask._types.scaling import Scaling

@@ -23,6 +23,12 @@ def search_for(problem: Problem, k: int) -> type[Strategy]:
     return dense.DenseStrategy
 
 
+def refuse_if_too_large(options: SearchOptions, k: int) -> None:
+    """Raise an error, before any row is read, if the method cannot cope with k centres."""
+    if options.method == "exhaustive":
+        paper.check_exhaustive(options, k)
+
+
 def local_search(points: Points, track: Track, options: SearchOptions, key: int) -> None:
     """Improve centres outside a fit: on all the points, with no sample and no Lloyd stage."""
     if options.method == "lookahead":

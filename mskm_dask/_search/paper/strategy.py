@@ -35,10 +35,9 @@ def _swap_size(options: SearchOptions, k: int) -> int:
     return 1
 
 
-def refuse_if_too_large(options: SearchOptions, k: int) -> None:
+def check_exhaustive(options: SearchOptions, k: int) -> None:
     """Raise an error if an exhaustive search would have too many subsets to try."""
-    if options.method == "exhaustive":
-        multiswap.check_exhaustive(k, _swap_size(options, k))
+    multiswap.check_exhaustive(k, _swap_size(options, k))
 
 
 def local_search(points: Points, track: Track, options: SearchOptions, key: int) -> None:
