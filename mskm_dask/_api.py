@@ -26,9 +26,8 @@ from mskm_dask._read.options import USER_OPTIONS, ReadOptions
 from mskm_dask._read.paths import files_to_read
 from mskm_dask._read.tables.lines import marked_encoding
 from mskm_dask._runtime.scheduler import summon_worker
-from mskm_dask._search.choice import local_search
+from mskm_dask._search.choice import local_search, refuse_if_too_large
 from mskm_dask._search.options import SearchOptions
-from mskm_dask._search.paper.strategy import refuse_if_too_large
 from mskm_dask._store import (
     atomic,
     by_cluster,
