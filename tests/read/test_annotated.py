@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import pickle
 import shutil
 from pathlib import Path
 
@@ -67,6 +68,7 @@ def test_every_matrix_keeps_its_names(hold, layout):
         assert list(source.feature_names or ()) == genes
         assert source.ids[:].tolist() == CELLS
     source = assert_rows(data, X[:, [5, 1]], columns=["GENE5", "GENE1"], id_column="key", weight_column="w")
+    assert_rows(pickle.loads(pickle.dumps(open_data(data))))  # as on its way to a worker
     assert source.ids[:2].tolist() == ["", str(BIG)]
     assert source.weights[:3].tolist() == [0, 1, 2]
     assert_refused(data, "Did you mean 'X_pca'", variable="X_PCA")

@@ -119,6 +119,9 @@ def test_a_slight_doubt_about_the_first_line_is_a_warning():
     source = with_header([101, 57, 230], np.random.default_rng(0).random((30, 3)) * 300)
     assert source.n_rows == 31
     assert "may be a header" in source.warnings[0]
+    whole = np.random.default_rng(0).integers(0, 300, (30, 3))
+    assert "may be a header" in with_header([101, 57, 230], whole, "sensor").warnings[0]
+    assert "may be a header" in with_header([1, 2, 5], whole[:3] + 0.5).warnings[0]
 
 
 def test_ordinary_first_rows_raise_no_doubt():
@@ -194,6 +197,8 @@ REFUSED = [
     ("a,b\n1.5,1\n2,2\nTrue,3\n", "line 4.*'True' is not a number"),
     ('a,b,t\n1,2,x\n3,4,"open\n5,6,x\n', "line 3.*quote is left open"),
     ("3 2 9\n0,1 1:1 2:1\n", "line 1.*`skip_rows=1`"),
+    ("who,Sales,Costs,\nland,1990,2000,2015\n" + "x,5,1,9\n" * 20, "line 2.*`skip_rows=1`"),
+    ("land,1990,2000\n", "line 1.*may be a header"),
     ("a,b\n", "no rows"),
     ("", "empty"),
     (b"\x00\x01\x02\x03\xff" * 9, "not text"),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from mskm_dask._errors import InputError, option
 from mskm_dask._read.errors import Empty
 from mskm_dask._read.options import ReadOptions
-from mskm_dask._read.tables.headers import Verdict, judge
+from mskm_dask._read.tables.headers import Verdict, are_periods, judge
 from mskm_dask._read.tables.lines import Block
 from mskm_dask._read.tables.numbers import PADDING, is_amount, is_boolean, is_number, is_vector, missing_markers
 from mskm_dask._read.tables.quoting import without_long_texts
@@ -237,6 +237,8 @@ class _Layout:
                 cause = f"{rows[last].cells[:3]} are not numbers, and the line before looks like a header too"
                 advice = f"Pass over a title with {option('skip_rows', rows[last].line - 1)}, or remove a line of units"
                 raise self.doubt(rows[last], cause, advice)
+            if wanted is None and last + 1 < len(rows):
+                self.check_second_header(last + 1)
             return last + 1, rows[last]
         full = next((i for i in range(plain, start) if self.is_mixed(rows[i])), start)
         if full < len(rows) and (wanted or (full == start and self.is_numbered_header(full))):
@@ -267,10 +269,27 @@ class _Layout:
         """Words that fill the columns by chance, because they are split at spaces or there is one column."""
         return self.delimiter == WHITESPACE or len(row.cells) != self.width or (self.width == 1 and " " in row.cells[0])
 
+    def full_rows_below(self, at: int) -> list[list[str]]:
+        return [row.cells for row in self.rows[at + 1 :] if len(row.cells) == self.width and not row.is_comment]
+
+    def check_second_header(self, at: int) -> None:
+        """A line of years or bins may follow one that names their groups."""
+        row = self.rows[at]
+        below = self.full_rows_below(at)
+        if len(row.cells) != self.width or not below:
+            return
+        verdict = judge([row.cells, *below], self.numeric)
+        cause = f"{row.cells[:6]} may be the header, below a title"
+        advice = f"Use {option('skip_rows', row.line - 1)} if it is, or {option('header', True)} if it is data"
+        if verdict >= Verdict.UNCLEAR and are_periods(row.cells):
+            raise self.doubt(row, cause, advice)
+        if verdict is Verdict.LIKELY_HEADER:
+            self.warnings.append(str(self.doubt(row, cause, advice)))
+
     def is_numbered_header(self, at: int) -> bool:
         """Whether a line of numbers names the columns. A doubt is a warning or an error, as the evidence goes."""
         first = self.rows[at]
-        below = [row.cells for row in self.rows[at + 1 :] if len(row.cells) == self.width and not row.is_comment]
+        below = self.full_rows_below(at)
         if len(first.cells) == self.width - 1 and below and 0 not in self.numeric:  # R's, above row names
             raise self.doubt(first, f"it has {len(first.cells)} cells, and the lines below have {self.width}")
         if len(first.cells) != self.width:

@@ -37,6 +37,12 @@ def _significant_digits(cell: str) -> int:
     return len(re.sub(r"[eE].*|\D", "", cell).strip("0"))
 
 
+def are_periods(cells: Sequence[str]) -> bool:
+    """Whether the numbers among the cells are several years, months or days, each of them once."""
+    found = list(filter(is_number, cells))
+    return len(set(found)) == len(found) > 1 and all(map(_PERIOD.fullmatch, found))
+
+
 def _in_order(values: Array) -> Array:
     """For each row, whether it only rises or only falls."""
     steps = np.diff(values, axis=1)
@@ -95,6 +101,8 @@ def _judge_numbers(cells: list[list[str]]) -> Verdict:
         return Verdict.LIKELY_DATA
     if whole[0] and width >= 2 and stands_out:
         return Verdict.LIKELY_DATA
+    if width >= 3 and len(cells) > 2 and _only_first(whole, share=0):
+        return Verdict.LIKELY_DATA
     if even and (enough_rows or width >= 5):
         return Verdict.LIKELY_DATA
     if enough_rows and width >= 3 and in_order[0]:
@@ -125,9 +133,10 @@ def judge(rows: Sequence[list[str]], numeric: Sequence[int]) -> Verdict:
     if not first[0] and first[1:] == [str(j) for j in range(len(first) - 1)] and len(first) > 2:
         return Verdict.HEADER  # as pandas writes an array, with its index
     if len(rows) < 2:
-        return Verdict.DATA
+        return Verdict.UNCLEAR if are_periods(first) else Verdict.DATA
     rows = rows[: max(2 * _ENOUGH_ROWS, _MOST_CELLS // len(columns))]
     verdict = _judge_numbers([[row[j] for j in columns] for row in rows])
-    if verdict in (Verdict.LIKELY_DATA, Verdict.UNCLEAR) and _has_heading([row[0] for row in rows]):
+    distinct = len({first[j] for j in columns}) == len(columns) > 1
+    if verdict < Verdict.LIKELY_HEADER and distinct and _has_heading([row[0] for row in rows]):
         return Verdict(verdict + 1)
     return verdict
