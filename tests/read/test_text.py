@@ -108,11 +108,17 @@ def test_a_header_of_numbers_is_never_a_row(names, decimals):
     values = values + 0.25 if decimals else values
     assert "`header=True`" in with_header(names, values)
     assert "`header=True`" in with_header(names, values, "Place 0")
-    assert open_data("x.csv", header=True).n_rows == open_data("x.csv", header=False).n_rows - 1 == 30
     source = with_header(names, values, "country")
     assert source.feature_names == tuple(map(str, names))
     assert source.rows[:].tolist() == values.tolist()
     assert "`header=False`" in source.warnings[0]
+
+
+def test_header_settles_the_doubt():
+    with_header(HEADERS["months"], np.ones((30, 12)))
+    for header in (True, False):
+        source = open_data("x.csv", header=header)
+        assert (source.n_rows, source.warnings) == (31 - header, ())
 
 
 def test_a_slight_doubt_about_the_first_line_is_a_warning():

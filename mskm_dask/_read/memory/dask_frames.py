@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.dataframe.utils import make_meta
+from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from mskm_dask._errors import InputError
