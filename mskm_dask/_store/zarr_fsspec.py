@@ -5,21 +5,20 @@ import posixpath
 import threading
 from typing import Any
 
-from fsspec.asyn import AsyncFileSystem
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.cached import SimpleCacheFileSystem
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 from zarr.storage import FsspecStore
 
-from mskm_dask._store.file_systems import has_protocol
+from mskm_dask._store.file_systems import has_protocol, is_azure
 from mskm_dask._store.zarr_objects import as_slice
 
 _OPENING = [threading.Lock() for _ in range(64)]
 
 
-class _BlockingStore(FsspecStore):
-    """A store on a file system that is used from threads, and never from zarr's event loop.
+class _ChainedStore(FsspecStore):
+    """A store behind a cache or a prefix. It is read from threads, and never from zarr's event loop.
 
     A cache passes for asynchronous if what it caches is, but zarr's loop is not the one that has the connections.
     """
@@ -54,14 +53,15 @@ class _BlockingStore(FsspecStore):
 
 def read_only_store(fs: Any, path: str) -> FsspecStore:
     """Return the store at a path of a file system."""
-    if has_protocol(fs, "zip"):
-        store = FsspecStore.from_mapper(fs.get_mapper(path), read_only=True)
-        store.allowed_exceptions += (KeyError,)  # how all but recent releases of fsspec say that a member is absent
-        return store
-    wraps_another = hasattr(fs, "fs")
-    if isinstance(fs, AsyncFileSystem) and not wraps_another:
-        # zarr would make this twin through JSON, which objects such as Azure's credentials do not survive.
+    path = fs.get_mapper(path).root
+    if hasattr(fs, "fs"):  # a cache or a prefix, in front of another file system
+        return _ChainedStore(AsyncFileSystemWrapper(fs, asynchronous=True), read_only=True, path=path)
+    if fs.async_impl and not is_azure(fs):  # an asynchronous adlfs prints a traceback when Python exits
+        # zarr would make this twin through JSON, which credentials that are objects do not survive.
         twin = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": True})
         twin.invalidate_cache()
-        return FsspecStore(twin, read_only=True, path=fs.get_mapper(path).root)
-    return _BlockingStore(AsyncFileSystemWrapper(fs, asynchronous=True), read_only=True, path=path)
+        return FsspecStore(twin, read_only=True, path=path)
+    store = FsspecStore(AsyncFileSystemWrapper(fs, asynchronous=True), read_only=True, path=path)
+    if has_protocol(fs, "zip"):
+        store.allowed_exceptions += (KeyError,)  # how all but recent releases of fsspec say that a member is absent
+    return store

@@ -85,4 +85,6 @@ def is_visible(array: Any) -> bool:
         zarr.open_array(StrictStore(array.store), path=array.path, zarr_format=array.metadata.zarr_format, mode="r")
     except FileNotFoundError:
         return False
+    except ValueError:  # it is there, and zarr would parse it only with the options that it was opened with
+        pass
     return True

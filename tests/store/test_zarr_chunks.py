@@ -1,6 +1,7 @@
 """Chunks that are read directly, against zarr's own reading."""
 
 import json
+import pickle
 import sys
 import tempfile
 from pathlib import Path
@@ -16,8 +17,10 @@ from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, TransposeCodec
 
 from mskm_dask import cost, open_data
-from mskm_dask._store.sliceable import CheckedZarr
+from mskm_dask._runtime import blocks
+from mskm_dask._store.sliceable import CheckedZarr, as_dask
 from mskm_dask._store.zarr_chunks import ChunkReader
+from mskm_dask._types.source import Source
 
 LAYOUTS = [
     {},
@@ -162,6 +165,24 @@ def test_chunks_of_varying_size():
         return
     with zarr.config.set({"array.rectilinear_chunks": True}):
         array = zarr.open_array("x.zarr")
-        inputs = ["x.zarr", array, da.from_zarr(array) * 1]
+        inputs = ["x.zarr", array, as_dask(CheckedZarr(array)) * 1]
     for data in inputs:
         assert cost(data, np.zeros((1, 4))) == (rows**2).sum()
+    Path("x.zarr/c/0/0").unlink()
+    rows[:3] = 0
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(CheckedZarr(array)))[:], rows)
+
+
+def test_blocks_follow_chunks_of_varying_size(monkeypatch):
+    class Varying:
+        """As such an array of zarr 3.2."""
+
+        shape, dtype, ndim = (10, 4), np.dtype("f8"), 2
+        read_chunk_sizes = ((3, 1, 6), (4,))
+
+        @property
+        def chunks(self):
+            raise NotImplementedError
+
+    monkeypatch.setattr(blocks, "block_rows", lambda n_rows, row_bytes: 4)
+    assert blocks.Blocks(Source(CheckedZarr(Varying())), omit=False).spans == [(0, 3), (3, 10)]
