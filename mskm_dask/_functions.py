@@ -13,6 +13,7 @@ from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._errors import InputError
 from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.narrowing import Narrowing
+from mskm_dask._kernels import portable
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import SourcePoints
@@ -133,7 +134,7 @@ def kmeans_plusplus(
     k = check.whole("n_clusters", n_clusters, 1, check.MAX_CLUSTERS)
     key = check.seed_from(random_state)
     if n_local_trials is None:
-        n_local_trials = 2 + int(np.log(k))
+        n_local_trials = 2 + int(portable.log(k))
     trials = check.whole("n_local_trials", n_local_trials, 1)
     points = _points(X, sample_weight, nan_policy, metric)
     check.enough_rows(k, points.n_rows, points.source.name)

@@ -3,13 +3,13 @@
 A pilot sample, drawn by weight, gives rough centres. One pass then draws rows by their `Sensitivity` to those.
 """
 
-import math
 from functools import partial
 
 import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity
+from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import Arrivals, earliest, horizon_for, subkey, thinned_rows
 from mskm_dask._passes.index import CenterIndex
 from mskm_dask._passes.points import OnChunk, Points, itself
@@ -31,7 +31,7 @@ def pilot_size(k: int, n_features: int) -> int:
 
 def _chance(rates: Array) -> Array:
     """Return the probability that rows of these rates arrive before time 1."""
-    return np.asarray(-np.expm1(-rates))
+    return np.asarray(-portable.expm1(-rates))
 
 
 class Sample:
@@ -81,8 +81,9 @@ def _rate_from(pilot: Points, k: int, key: int) -> OnChunk[Array]:
     # A lone far row in the pilot stands for many that are not there. Without its centre, its kind gets high rates.
     trusted = support >= min(_MIN_SUPPORT, support.max())
     extent = np.ptp(centers, axis=0)
-    least_cost = 1e-18 * (extent @ extent + 1e-100) * masses.sum()
-    sensitivity = Sensitivity.of(masses[trusted], masses.sum(), max(weights @ squares, least_cost))
+    least_cost = 1e-18 * (portable.dot(extent, extent) + 1e-100) * masses.sum()
+    cost = max(portable.dot(weights, squares), least_cost)
+    sensitivity = Sensitivity.of(masses[trusted], masses.sum(), cost)
     return partial(_chunk_rates, pilot.index(centers[trusted]), sensitivity)
 
 
@@ -117,5 +118,5 @@ def hold_sample(points: Points, pilot: Sample, share: float, nbytes: int, key: i
     if share == 1:
         return Held(points, itself, 0 if points.kept_bytes else nbytes)
     rate = _rate_from(pilot.points(points.scaling), ROUGH_CENTERS, subkey(key, "pilot"))
-    horizon = -points.n_rows * math.log1p(-share)
+    horizon = -points.n_rows * portable.log1p(-share)
     return Held(points, partial(_thinned, rate, horizon, key), max(1, round(share * nbytes)))

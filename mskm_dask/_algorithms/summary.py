@@ -12,6 +12,7 @@ import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity
+from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.index import Nearest, exact_index
 from mskm_dask._passes.points import Points
@@ -94,7 +95,7 @@ def _reduced(whole: Weighted, size: int, k: int, scaling: Scaling, key: int) -> 
     centers = _rough_centers(whole, min(max(k, 8), ROUGH_CENTERS, size), scaling, key)
     nearest = _nearest(whole.rows, scaling, centers)
     masses = np.bincount(nearest.labels, weights, len(centers))
-    sensitivity = Sensitivity.of(masses, weights.sum(), weights @ nearest.squares)
+    sensitivity = Sensitivity.of(masses, weights.sum(), portable.dot(weights, nearest.squares))
     shares = sensitivity.rates(nearest, weights)
     level = float(size)
     for _ in range(4):  # rows that are sure to stay leave space for others

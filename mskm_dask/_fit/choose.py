@@ -7,7 +7,7 @@ import numpy as np
 from mskm_dask._fit.stages import Fit
 from mskm_dask._passes.index import exact_index
 from mskm_dask._passes.sparse import pairwise
-from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.chunk import Chunk, frozen
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 
@@ -61,6 +61,6 @@ def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
 def _pairwise_distances(fit: Fit, rows: Any) -> Array:
     if fit.data.sparse:
         return pairwise(rows, fit.data.scaling)
-    from scipy.spatial.distance import pdist, squareform  # slow to import
-
-    return np.asarray(squareform(pdist(fit.data.scaling.apply(rows))))
+    scaled = fit.data.scaling.apply(rows)
+    squares = exact_index(scaled).squares(Chunk(frozen(scaled, np.float64)))
+    return np.asarray(np.sqrt(squares, out=squares))

@@ -36,5 +36,5 @@ def _rows_for_function(data: SourcePoints, settings: Settings) -> Any:
     row_values = (source.row_entries or source.n_features) + 4
     size = max(16 * settings.ks[-1], _SAMPLE_VALUES // row_values)
     drawn = earliest(data, weight_rate, subkey(settings.seed, "init"), size)
-    rows = drawn.rows[drawn.positions.argsort()].astype(source.result_dtype, copy=False)
+    rows = drawn.rows[drawn.positions.argsort(kind="stable")].astype(source.result_dtype, copy=False)
     return rows.matrix() if source.sparse else rows

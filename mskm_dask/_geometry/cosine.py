@@ -17,7 +17,7 @@ class Cosine(Metric):
         largest = np.abs(means).max(axis=1, keepdims=True)  # divided out first, or squares might overflow
         centers: Array = means / np.where(largest > 0, largest, 1)
         centers[largest[:, 0] == 0, 0] = 1  # if rows cancel out, any direction is as good as another
-        centers /= np.sqrt(np.einsum("ij,ij->i", centers, centers))[:, None]
+        centers /= np.sqrt(np.square(centers).sum(axis=1, keepdims=True))
         return centers
 
     def for_kernels(self, centers: Array) -> Array:

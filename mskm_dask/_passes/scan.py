@@ -66,7 +66,7 @@ class Scan(NamedTuple):
 
     def mean_variance(self, scaling: Scaling) -> float:
         """Return the unit of Lloyd's `tol`. As in scikit-learn it ignores weights."""
-        return scaling.geometry.mean_variance(self.unweighted.variance * scaling.factor**2)
+        return scaling.geometry.mean_variance(self.unweighted.variance * np.square(scaling.factor))
 
 
 def _rows_checksum(rows: Any, positions: Array) -> int:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from mskm_dask._kernels import portable
 from mskm_dask._kernels import sparse as kernels
 from mskm_dask._runtime.chunk import frozen
 from mskm_dask._types import Array
@@ -68,8 +69,12 @@ def summed(rows: SparseRows, weights: Array, labels: Array, k: int) -> Any:
         sums.sort_indices()
         return SparseRows(sums.indptr, columns[sums.indices], sums.data, rows.shape[1]).matrix()
     members = np.flatnonzero(labels >= 0).astype(np.int32)
-    membership = scipy.sparse.csr_array((weights[members], (labels[members], members)), (k, len(rows)))
-    return membership @ rows.matrix()
+    membership = scipy.sparse.csr_array(
+        (np.ones(len(members), weights.dtype), (labels[members], members)), (k, len(rows))
+    )
+    if (weights != 1).any():
+        rows = rows.with_data(rows.data * rows.by_entry(weights))
+    return membership @ rows.matrix()  # portable: products with 1 are exact, whether or not SciPy fuses them
 
 
 class ScaledRows(NamedTuple):
@@ -151,9 +156,9 @@ def pairwise(rows: SparseRows, scaling: Scaling) -> Array:
     """Return the distances between some rows, from their products, which is good enough for a picture or a score."""
     scale = SparseScaling(scaling)
     scaled, shares = scale(rows)
-    products = (scaled.matrix() @ scaled.matrix().T).toarray()
+    products = portable.sparse_gram(scaled)
     if shares is not None and scale.base is not None:
-        along = np.outer(scaled.matrix() @ scale.base + shares * np.square(scale.base).sum() / 2, shares)
+        along = np.outer(portable.sparse_dots(scaled, scale.base) + shares * np.square(scale.base).sum() / 2, shares)
         products += along + along.T
     lengths = products.diagonal().copy()
     products *= -2

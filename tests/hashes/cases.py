@@ -18,10 +18,15 @@ import mskm_dask
 from mskm_dask import MultiSwapKMeans, choose_k
 
 
+def bell(rng, *shape):
+    """Roughly normal. NumPy's own normal draws differ between systems in their last bit."""
+    return 2 * rng.random((3, *shape)).sum(axis=0) - 3
+
+
 def groups(n, d, dtype=np.float64):
     rng = np.random.default_rng(0)
-    middles = rng.normal(size=(40, d)) * 3
-    return (middles[rng.integers(40, size=n)] + rng.normal(size=(n, d)) + 1).astype(dtype)
+    middles = bell(rng, 40, d) * 3
+    return (middles[rng.integers(40, size=n)] + bell(rng, n, d) + 1).astype(dtype)
 
 
 def words(n, d, dtype=np.float64):
@@ -29,7 +34,7 @@ def words(n, d, dtype=np.float64):
     rng = np.random.default_rng(0)
     topics = rng.integers(12, size=(n, 1))
     columns = (topics * 15 + rng.integers(40, size=(n, 8))) % (d // 2) * 2
-    values = (0.5 + rng.random(8 * n)).astype(dtype)
+    values = (rng.integers(2**19, 3 * 2**19, 8 * n) / 2**20).astype(dtype)  # SciPy may add these in any order
     return scipy.sparse.coo_array((values, (np.repeat(np.arange(n), 8), columns.ravel())), (n, d)).tocsr()
 
 

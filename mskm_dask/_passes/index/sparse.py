@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._kernels import portable
 from mskm_dask._kernels import sparse as kernels
 from mskm_dask._kernels.cheapest import cheapest_listed
 from mskm_dask._passes.index.base import CenterIndex, Nearest, Totals
@@ -70,7 +71,7 @@ class SparseIndex(CenterIndex):
         self._lengths[0] = np.inf
         kernels.squared_lengths(csr_arrays(self.centers), self._lengths)
         if self.scale.shared_base is not None:
-            self._lengths[2, :k] = -2 * (self.centers.matrix() @ self.scale.shared_base)
+            self._lengths[2, :k] = -2 * portable.sparse_dots(self.centers, self.scale.shared_base)
 
     def nearest(self, chunk: Chunk) -> Nearest:
         return self.nearest_scaled(self.scale(chunk.rows))
@@ -132,7 +133,9 @@ class SparseIndex(CenterIndex):
         base = self.scale.shared_base
         shifts = _NO_SHIFTS
         if shares is not None and base is not None:
-            shifts = np.array([shares * (2 * (rows.matrix() @ base) + shares * np.square(base).sum()), shares])
+            shifts = np.array(
+                [shares * (2 * portable.sparse_dots(rows, base) + shares * np.square(base).sum()), shares]
+            )
         if self._columns is not None:
             rows = rows.narrowed(self._columns)
         found = unfilled(len(rows))

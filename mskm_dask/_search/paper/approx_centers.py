@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
+from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points
 from mskm_dask._passes.scan import ColumnStats, column_stats
@@ -40,26 +41,26 @@ class Grid:
     def spanning(cls, extent: ColumnStats, points: Points, cost: float, epsilon: float) -> "Grid":
         """From a radius far below that of today's clusters up to the diameter of the data."""
         scaling = points.scaling
-        smallest = epsilon**2 * math.sqrt(cost / scaling.cost_per_square / extent.weight)
+        smallest = epsilon * epsilon * math.sqrt(cost / scaling.cost_per_square / extent.weight)
         diameter = 2.0
         if not scaling.unit:
-            diameter = float(np.linalg.norm((extent.high - extent.low) * scaling.factor))
-        n_radii = 1 + math.ceil(math.log(max(diameter / smallest, 1)) / math.log1p(epsilon))
+            diameter = portable.norm((extent.high - extent.low) * scaling.factor)
+        n_radii = 1 + math.ceil(portable.log(max(diameter / smallest, 1)) / portable.log1p(epsilon))
         return cls(epsilon=epsilon, smallest=smallest, n_radii=n_radii)
 
     @property
     def n_powers(self) -> int:
         """The number of powers of 1 − ε from 1 down to ε⁷."""
-        return 1 + math.ceil(round(7 * math.log(self.epsilon) / math.log1p(-self.epsilon), 9))
+        return 1 + math.ceil(round(7 * portable.log(self.epsilon) / portable.log1p(-self.epsilon), 9))
 
     def n_mixtures(self, s: int) -> int:
         """Tuples α₀ … αₛ up to a common factor, that is, with 1 as their largest."""
-        return int((self.n_powers + 1) ** (s + 1) - self.n_powers ** (s + 1))
+        return int((self.n_powers + 1) ** (s + 1) - self.n_powers ** (s + 1))  # portable: integers
 
     def fits(self, k: int, p: int, budget: int) -> bool:
         """Whether all combinations of candidates, for all swaps of s = 1 … p centres, are within the budget."""
         counts = (
-            math.comb(k, s) * math.comb(p, s) * (self.n_radii * self.n_mixtures(s) + 1) ** s
+            math.comb(k, s) * math.comb(p, s) * (self.n_radii * self.n_mixtures(s) + 1) ** s  # portable: integers
             for s in range(1, min(p, k) + 1)
         )
         return all(total <= budget for total in itertools.accumulate(counts))
@@ -67,18 +68,19 @@ class Grid:
     def radii(self, most: int) -> Array:
         """Up to `most` radii, spread evenly over the grid."""
         exponents = np.linspace(0, self.n_radii - 1, min(most, self.n_radii)).round()
-        return np.asarray(self.smallest * (1 + self.epsilon) ** exponents)
+        return np.asarray(self.smallest * portable.power(1 + self.epsilon, exponents))
 
     def mixtures(self, s: int, most: int, own: int, key: int) -> Array:
         """All tuples if `most` allows. Else the mean alone, the mean with the point itself, and random ones."""
         if self.n_mixtures(s) <= most:
-            values = [*(1 - self.epsilon) ** np.arange(self.n_powers), 0.0]
+            values = [*portable.power(1 - self.epsilon, np.arange(self.n_powers)), 0.0]
             return np.array([alphas for alphas in itertools.product(values, repeat=s + 1) if max(alphas) == 1])
         rng = np.random.default_rng(key)
         exponents = rng.integers(self.n_powers, size=(most, s + 1))
-        alphas = (1 - self.epsilon) ** exponents * (rng.random((most, s + 1)) < 1 / (s + 1))
+        powers = portable.power(1 - self.epsilon, exponents)
+        alphas = powers * (rng.random((most, s + 1)) < 1 / (s + 1))
         alphas[: most // 2] = 0
-        alphas[1 : most // 2, 1 + own] = (1 - self.epsilon) ** exponents[1 : most // 2, 0]
+        alphas[1 : most // 2, 1 + own] = powers[1 : most // 2, 0]
         alphas[:, 0] = 1
         return np.asarray(alphas)
 
@@ -135,7 +137,8 @@ def _candidates(points: Points, swap: Swap, grid: Grid, most: int, n_radii: int,
     for i, means in enumerate(nice_means(points, np.concatenate(swap), incoming, radii, grid.epsilon, size, key)):
         alphas = grid.mixtures(len(incoming), (most - 1) // max(1, len(means)), i, subkey(key, "mixtures", i))
         alphas = alphas / alphas.sum(axis=1, keepdims=True)
-        mixed = [points.scaling.project(alphas[:, :1] * mean + alphas[:, 1:] @ incoming) for mean in means]
+        of_points = portable.matmul(alphas[:, 1:], incoming)
+        mixed = [points.scaling.project(alphas[:, :1] * mean + of_points) for mean in means]
         pools.append(np.concatenate([incoming[i : i + 1], *mixed]))
     return pools
 

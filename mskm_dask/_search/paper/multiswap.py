@@ -92,7 +92,7 @@ def check_exhaustive(k: int, p: int) -> None:
     """Refuse an exhaustive search whose table of subsets would be too large."""
     if p > 64 or count_sets(k + p, p) > _MAX_SETS:
         ways = math.comb(k + p, p)
-        count = f"{ways:,}" if ways < 10**30 else f"about 10^{math.log10(ways):.0f}"
+        count = f"{ways:,}" if ways < 10**30 else f"about 10^{math.log10(ways):.0f}"  # portable: only a message
         raise InputError(
             f"Exhaustive search with k={k} and swap_size={p} has {count} subsets to try, and a table of those "
             f'and all smaller sets may hold {_MAX_SETS:,}. Use `method="greedy"`, or a smaller `swap_size`.'

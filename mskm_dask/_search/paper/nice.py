@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import Arrivals, chunk_earliest, merge_earliest, subkey, with_repeats
 from mskm_dask._passes.index import CenterIndex
 from mskm_dask._passes.points import Points
@@ -18,12 +19,13 @@ def _sample_nice_points(
     """One sample for each drawn point q and radius. A nice point is neither far from q nor close to a centre."""
     to_temporary = temporary.nearest(chunk).squares
     mass = chunk.mass()
+    cube = portable.power(epsilon, 3)
     samples: list[Arrivals] = []
     for q in drawn:
         to_q = q.nearest(chunk).squares
         for radius in radii:
-            far = to_q > radius**2 / epsilon**3
-            close = to_temporary <= epsilon**3 * radius**2
+            far = to_q > radius * radius / cube
+            close = to_temporary <= cube * (radius * radius)
             samples.append(chunk_earliest(chunk, mass * ~(far | close), subkey(key, len(samples)), size))
     return samples
 
