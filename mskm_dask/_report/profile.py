@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._passes.index import CenterIndex, Nearest, exact_index
+from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling

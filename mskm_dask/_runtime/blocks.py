@@ -132,9 +132,9 @@ def _concatenated(blocks: list[Any], axis: int) -> Any:
     """Concatenate arrays, with their masks if they have any, and without a copy if there is only one."""
     if len(blocks) == 1:
         return blocks[0]
-    if any(np.ma.is_masked(block) for block in blocks):
-        return np.ma.concatenate(blocks, axis=axis)
-    return np.concatenate(blocks, axis=axis)
+    masked = any(np.ma.is_masked(block) for block in blocks)
+    concatenate: Any = np.ma.concatenate if masked else np.concatenate
+    return concatenate(blocks, axis=axis)
 
 
 def _join_dense(grid: Grid) -> Any:

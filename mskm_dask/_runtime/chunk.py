@@ -56,12 +56,3 @@ class Chunk:
         result = np.full((self.size, *values.shape[1:]), filler, values.dtype)
         result[self.kept] = values
         return result
-
-
-def __getattr__(name: str) -> Any:
-    """The former place of `cleaning.Cleaner`."""
-    if name != "Cleaner":
-        raise AttributeError(name)
-    from mskm_dask._runtime.cleaning import Cleaner
-
-    return Cleaner

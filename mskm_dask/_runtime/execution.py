@@ -55,6 +55,7 @@ def reduce(
     """Compute on every chunk, and combine the results in a fixed tree. `large` ones are combined two at a time."""
     merge = partial(collapse, combine, layout.n_chunks, fan_in=2 if large else 4)
     reduce_group = partial(_reduce_group, on_chunk, merge)
+    parts: Sequence[list[Node]]
     if _needs_no_graph(scheduler, layout, large=large):
         parts = side_by_side(
             lambda group: reduce_group(group.indices.start, group.chunks), layout.groups, scheduler.threads()

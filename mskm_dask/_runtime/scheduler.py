@@ -11,11 +11,11 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import dask
 import dask.config
 import dask.threaded
 from dask.base import get_scheduler
 from dask.core import get_dependencies
+from dask.local import get_sync
 
 from mskm_dask._errors import InputError
 from mskm_dask._runtime import memory
@@ -117,7 +117,7 @@ class Scheduler:
         if configured is not None and not local:
             self._get = configured
         self.local = local
-        self.serial = configured is dask.get  # Dask's synchronous scheduler
+        self.serial = configured is get_sync
         self.in_process = self._get is dask.threaded.get
         self.client = _client_of(self._get)
         self._last_pass: Any = None

@@ -56,7 +56,8 @@ class _Packed:
 
     def __iter__(self) -> Iterator[_Fused]:
         if isinstance(self._tasks, bytes):
-            return iter(pickle.loads(self._tasks))
+            tasks: list[_Fused] = pickle.loads(self._tasks)
+            return iter(tasks)
         return iter(self._tasks)
 
 

@@ -107,6 +107,7 @@ class ChunkReader:
         self._fetch = fetch
         self._decode = decode
         self._index = index
+        self._fill_value = 0 if array.fill_value is None else array.fill_value
         self._prefix = f"{array.path}/".lstrip("/")
 
     @staticmethod
@@ -130,7 +131,10 @@ class ChunkReader:
         positions = _positions(box, self._decode.shape)
         absent: list[str] = []
         chunks = self._stored_chunks(positions, absent)
-        result = np.empty(tuple(map(len, box)), self._array.dtype)
+        shape = tuple(map(len, box))
+        if len(positions) == 1 and shape == self._decode.shape and not self._decode.can_fill_a_buffer:
+            return self._whole(next(chunks)), absent
+        result = np.empty(shape, self._array.dtype)
         if self._has_narrow_chunks(box):
             self._read_by_bands(box, positions, chunks, result)
             return result, absent
@@ -138,6 +142,12 @@ class ChunkReader:
             in_chunk, in_box = _overlap(box, position, self._decode.shape)
             self._place(next(chunks), in_chunk, result[in_box])
         return result, absent
+
+    def _whole(self, stored: _Stored) -> Array:
+        """Return one chunk in the memory that it is decoded to, without a copy."""
+        if stored.content is None:
+            return np.full(self._decode.shape, self._fill_value, self._array.dtype)
+        return _decoded(self._decode, stored.key, stored.content).astype(self._array.dtype, copy=False)
 
     def _has_narrow_chunks(self, box: Box) -> bool:
         """Tell whether a box is rows in several narrow chunks, which are not much taller than it."""
@@ -162,7 +172,7 @@ class ChunkReader:
     def _place(self, stored: _Stored, in_chunk: Any, target: Array) -> None:
         """Decode part of a chunk into its place, or put fill values there if the chunk is not stored."""
         if stored.content is None:
-            target[...] = 0 if self._array.fill_value is None else self._array.fill_value
+            target[...] = self._fill_value
             return
         out = target if target.shape == self._decode.shape else None
         chunk = _decoded(self._decode, stored.key, stored.content, out)

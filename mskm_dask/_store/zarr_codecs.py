@@ -83,6 +83,11 @@ class Decoder:
             shape=shape,
         )
 
+    @property
+    def can_fill_a_buffer(self) -> bool:
+        """Whether the last codec can write to memory that it is given."""
+        return bool(self.codecs) and self.codecs[-1].codec_id in ("blosc", "zstd")
+
     def __call__(self, content: Any, out: Array | None = None) -> Array:
         """Return the chunk: in `out`, which has its shape, if that saves a copy, and else in memory of its own."""
         for position, codec in enumerate(self.codecs, start=1):

@@ -145,7 +145,7 @@ def wrapped_array(array: "da.Array") -> Any:
         layers = array.dask.layers
         if set(layers) != {array.name, f"original-{array.name}"}:
             return None
-        task = layers[array.name].task  # type: ignore[attr-defined]
+        task = layers[array.name].task
         if task.kwargs or task.func not in (da.core.getter, da.core.getter_inline, da.core.getter_nofancy):
             return None
         (wrapped,) = input_arrays(array)

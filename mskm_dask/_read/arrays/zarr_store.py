@@ -131,7 +131,8 @@ def _store(file: File) -> Any:
 def _varying_chunks_allowed() -> AbstractContextManager[Any]:
     """Let zarr open arrays whose chunks vary in size, which it does from 3.2 on, and only when told to."""
     if zarr.config.get(_VARYING_CHUNKS, None) is False:
-        return zarr.config.set({_VARYING_CHUNKS: True})
+        allowed: AbstractContextManager[Any] = zarr.config.set({_VARYING_CHUNKS: True})
+        return allowed
     return contextlib.nullcontext()
 
 
