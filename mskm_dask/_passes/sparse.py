@@ -69,9 +69,8 @@ def summed(rows: SparseRows, weights: Array, labels: Array, k: int) -> Any:
         sums.sort_indices()
         return SparseRows(sums.indptr, columns[sums.indices], sums.data, rows.shape[1]).matrix()
     members = np.flatnonzero(labels >= 0).astype(np.int32)
-    membership = scipy.sparse.csr_array(
-        (np.ones(len(members), weights.dtype), (labels[members], members)), (k, len(rows))
-    )
+    ones = np.ones(len(members), weights.dtype)
+    membership = scipy.sparse.csr_array((ones, (labels[members], members)), (k, len(rows)))
     if (weights != 1).any():
         rows = rows.with_data(rows.data * rows.by_entry(weights))
     return membership @ rows.matrix()  # portable: products with 1 are exact, whether or not SciPy fuses them

@@ -133,9 +133,8 @@ class SparseIndex(CenterIndex):
         base = self.scale.shared_base
         shifts = _NO_SHIFTS
         if shares is not None and base is not None:
-            shifts = np.array(
-                [shares * (2 * portable.sparse_dots(rows, base) + shares * np.square(base).sum()), shares]
-            )
+            along_base = portable.sparse_dots(rows, base)
+            shifts = np.array([shares * (2 * along_base + shares * np.square(base).sum()), shares])
         if self._columns is not None:
             rows = rows.narrowed(self._columns)
         found = unfilled(len(rows))
