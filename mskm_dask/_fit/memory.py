@@ -30,8 +30,10 @@ def check_center_memory(source: Source, k: int, dtype: Any, search_bytes: int = 
 def _check_for_dense_rows(source: Source, k: int, search_bytes: int) -> None:
     """Dense rows can be streamed, so the centres may take the whole limit."""
     needed = max(search_bytes, k * (_PASS_BYTES * source.n_features + _CLUSTER_BYTES))
+    if needed <= 4 * _SMALL:  # asking for the limit imports distributed, which takes longer than a small fit
+        return
     limit = process_limit()
-    if needed <= max(limit, 4 * _SMALL):
+    if needed <= limit:
         return
     raise InputError(
         f"A fit of {k:,} centres to the {source.n_features:,} features of {source.name} needs {format_bytes(needed)} "
