@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mskm_dask._passes.columns import union_of
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._passes.scan import BriefStats, Scan
 from mskm_dask._types import Array
@@ -21,7 +22,7 @@ def _used_columns(points: SourcePoints, found: Scan, centers: Iterable[Array]) -
     parts += [np.flatnonzero(some.any(axis=0)) for some in centers]
     if points.scaling.kind != "none":
         parts.append(np.flatnonzero(points.scaling.offset))
-    used = np.unique(np.concatenate(parts))
+    used = union_of(parts)
     if len(used) > _WORTHWHILE * points.n_features:
         return None
     return used

@@ -12,11 +12,12 @@ import numpy as np
 
 from mskm_dask._kernels.arrivals import mix
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.simd import add, fma, lanes_up_to, least, like, load16, lowest_bit, prefetch, store
+from mskm_dask._kernels.simd import add, fma, lanes_up_to, least, like, load16, lowest_bit, opaque, prefetch, store
 from mskm_dask._kernels.tiles import minimum
 from mskm_dask._types import Array
 
 LANES = 16  # lines are padded to a multiple of this
+_FETCHED = 128  # values of a coming line; the processor follows a longer one by itself
 _CANCELLED = 2.0**-6  # a distance below this share of the row's squared length has lost bits, and is redone
 _ROUNDING = 2.0**-36  # bounds the error of such a distance, as a share of that length
 
@@ -41,25 +42,39 @@ def fill_dots(rows: Any, i: int, index: Any, labels: Array, dots: Array) -> floa
     """Row i times the sum of each cluster. `dots` has a spare place at its end. Returns the row's squared length."""
     indptr, indices, values = rows
     starts, members, entries, line_of, lines = index
-    width, zero, last, length = lines.shape[1], like(load16(dots, 0), 0), len(indices) - 1, 0.0
+    width = lines.shape[1]
+    zero = like(load16(dots, 0), 0)
+    last = len(indices) - 1
+    length = 0.0
     for c in range(0, width, LANES):
         store(dots, c, zero)
     for p in range(indptr[i], indptr[i + 1]):
-        later, next_up = indices[min(p + 8, last)], indices[min(p + 3, last)]
+        later = np.uint32(indices[np.uint64(min(p + 16, last))])
+        next_up = np.uint32(indices[np.uint64(min(p + 6, last))])
         prefetch(starts, later)
         prefetch(line_of, later)
         prefetch(members, starts[next_up])
         prefetch(entries, starts[next_up])
-        prefetch(lines, line_of[next_up] * width)
-        j, value = indices[p], values[p]
+        coming = max(line_of[next_up], 0) * width
+        j = np.uint32(indices[np.uint64(p)])
+        value = values[np.uint64(p)]
         length += value * value
         if line_of[j] >= 0:
-            at, times = line_of[j] * width, like(zero, value)
-            for c in range(0, width, LANES):
+            at = line_of[j] * width
+            times = like(zero, value)
+            c = 0
+            while c < width:
+                if c < _FETCHED:
+                    prefetch(lines, coming + c)
+                    prefetch(lines, coming + c + 8)
                 store(dots, c, fma(times, load16(lines, at + c), load16(dots, c)))
+                c = opaque(c + LANES)
         else:
-            for q in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            q = np.uint64(starts[j])
+            stop = np.uint64(starts[j + np.uint32(1)])
+            while q < stop:
                 dots[labels[np.uint32(members[q])]] += value * entries[q]
+                q += np.uint64(1)
     return length
 
 
