@@ -11,7 +11,7 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._types import Array
 
-_PROGRESS = 0.01  # a gain of this share of one cluster's cost counts as progress
+PROGRESS = 0.01  # a gain of this share of one cluster's cost counts as progress
 
 
 class Swap(Protocol):
@@ -67,11 +67,11 @@ def _make(swap: Swap) -> None:
     swap.settle()
 
 
-def is_progress(before: float, after: float, k: int) -> bool:
-    """Whether a fall in the cost of k clusters is large enough to count."""
-    return after < before * (1 - _PROGRESS / k)
+def is_progress(before: float, after: float, k: int, progress: float = PROGRESS) -> bool:
+    """Whether the cost of k clusters has fallen by more than the share `progress` of one cluster's."""
+    return after < before * (1 - progress / k)
 
 
-def out_of_patience(history: list[float], cost: float, k: int, patience: int) -> bool:
+def out_of_patience(history: list[float], cost: float, k: int, patience: int, progress: float = PROGRESS) -> bool:
     """Whether the last `patience` steps, which ended at `cost`, made no progress between them."""
-    return len(history) >= patience and not is_progress(history[-patience], cost, k)
+    return len(history) >= patience and not is_progress(history[-patience], cost, k, progress)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._kernels.hartigan import price
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.nearest import add_lines, add_octet, begin_lines, centred_octet
 from mskm_dask._kernels.simd import (
@@ -201,23 +202,31 @@ def move_singly(rows: Array, weights: Array, view: Any, state: Any, count: int, 
 
     The rule allows for the pull of a row on its own mean. Lloyd's does not, and so keeps far rows where they are.
     """
-    (affine, _, _, zoom), (labels, due, picks, _, _, spans, near) = view, state
-    for i in picks[:count]:
-        a, weight, at = np.int64(labels[i]), weights[i] if len(weights) else 1.0, np.int64(i)
-        if not 1.001 * weight < masses[a] < SMALL * weight:
+    affine, _, _, zoom = view
+    labels, due, picks, _, _, spans, near = state
+    for pick in picks[:count]:
+        i = np.int64(pick)
+        own = np.int64(labels[i])
+        weight = weights[i] if len(weights) else 1.0
+        if not 1.001 * weight < masses[own] < SMALL * weight:
             continue
-        pull, own = weight / (masses[a] - weight), row_distance(rows, affine, at, means, a)
-        if due[i] - spans[DRIFT, a] > 3 * pull * np.sqrt(own) * zoom:
+        pull = weight / (masses[own] - weight)
+        square = row_distance(rows, affine, i, means, own)
+        if due[i] - spans[DRIFT, own] > 3 * pull * np.sqrt(square) * zoom:
             continue
-        best, b = own * (1 + pull), a
+        lowest = price(square, -weight, masses[own])
+        target = own
         for c in range(len(means)):
-            if c != a and (near[a, c] or near[c, a] or pull > 0.1):
-                price = row_distance(rows, affine, at, means, c) * masses[c] / (masses[c] + weight)
-                if price < best:
-                    best, b = price, np.int64(c)
-        if b != a:
-            masses[a], masses[b], due[i] = masses[a] - weight, masses[b] + weight, -np.inf
+            if c != own and (near[own, c] or near[c, own] or pull > 0.1):
+                offer = price(row_distance(rows, affine, i, means, c), weight, masses[c])
+                if offer < lowest:
+                    lowest = offer
+                    target = np.int64(c)
+        if target != own:
+            masses[own] -= weight
+            masses[target] += weight
+            due[i] = -np.inf
             for j in range(rows.shape[1]):
-                x = (rows[at, j] - affine[0, j]) * affine[1, j]
-                means[a, j] -= (x - means[a, j]) * pull
-                means[b, j] += (x - means[b, j]) * weight / masses[b]
+                x = (rows[i, j] - affine[0, j]) * affine[1, j]
+                means[own, j] -= (x - means[own, j]) * pull
+                means[target, j] += (x - means[target, j]) * weight / masses[target]

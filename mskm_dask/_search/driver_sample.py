@@ -18,6 +18,7 @@ class SampleSize(NamedTuple):
 
     rows_per_cluster: int
     share: float = 1  # of the data, at most
+    whole_from: float = 1 / 2  # the share of the data from which all of it is taken, if it fits
 
     def rows(self, n_rows: int, k: int) -> int:
         """Telling two solutions apart takes many rows even if k is small."""
@@ -70,6 +71,8 @@ class DriverSampleStrategy(Strategy):
             return n_rows
         rows = min(size.rows(n_rows, k), most)
         if 2 * rows >= n_rows:  # a sample of half the data saves too little
+            return n_rows
+        if rows >= size.whole_from * n_rows and n_rows <= most:
             return n_rows
         return rows
 

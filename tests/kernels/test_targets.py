@@ -10,7 +10,10 @@ import pytest
 from mskm_dask import MultiSwapKMeans
 from mskm_dask._kernels.simd import FEATURES
 from mskm_dask._passes.nearby import Nearby
+from mskm_dask._passes.points import Points
 from mskm_dask._passes.tiles import floats
+from mskm_dask._search.dense.anneal import anneal
+from mskm_dask._types.scaling import Scaling
 from tests import oracle
 from tests.kernels.test_kernels import assert_exact
 from tests.kernels.test_screen import assert_screened_exactly, screened
@@ -48,6 +51,8 @@ def with_narrow_rows():
     X = oracle.blobs(333, 11).astype("f4")
     assert_exact(X, X[:7])
     found = [MultiSwapKMeans(9, method=m, random_state=0).fit(X).cluster_centers_ for m in ("greedy", "lookahead")]
+    points = Points.of_rows(X, np.ones(333), Scaling.identity(11))
+    found.append(anneal(points, X[:9].astype(float), 3000, np.inf, 0))
     return digest() + hashlib.sha256(np.array(found).tobytes()).hexdigest()
 
 

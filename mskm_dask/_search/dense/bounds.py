@@ -97,11 +97,7 @@ class BoundedPasses(ExactPasses):
     def __init__(self, points: Points, centers: Array) -> None:
         """`centers` tell the extent of the rows."""
         super().__init__(points)
-        chunks = [chunk for chunk in points.chunks if len(chunk.rows)]
-        scaling = points.scaling
-        if scaling.unit:
-            chunks = [Chunk(scaling.apply(chunk.rows).astype(chunk.rows.dtype), chunk.weights) for chunk in chunks]
-            scaling = Scaling.identity(points.n_features)
+        chunks, scaling = plain_chunks(points)
         self._scaling = scaling
         self._view = _View.amid(chunks[0].rows, scaling, centers)
         self._parts = [_Part(chunk, self._view) for chunk in chunks]
@@ -156,6 +152,11 @@ class BoundedPasses(ExactPasses):
         shifts = means[:, : centers.shape[1]] - centers
         return Clusters(shifts * weights[:, None], weights, clusters.costs, clusters.cost)
 
+    def labels(self, centers: Array) -> Array | None:
+        if self._blurred:
+            return super().labels(centers)
+        return np.concatenate([part.labels for part in self._parts]).view(np.int32)
+
     def survey(self, centers: Array, known: Clusters | None) -> Survey:
         self.restart()
         clusters = self.assign(centers)
@@ -165,7 +166,7 @@ class BoundedPasses(ExactPasses):
             _Snapshot(rows=part.chunk.rows, labels=part.labels.copy(), summed_costs=part.summed_costs.copy())
             for part in self._parts
         ]
-        return Survey(clusters=clusters, draw=partial(self._draw_from, snapshots))
+        return Survey(clusters=clusters, labels=self.labels(centers), draw=partial(self._draw_from, snapshots))
 
     def concurrent_runs(self) -> int:
         """A whole run is worth a thread where a single pass is not."""
@@ -196,6 +197,16 @@ class BoundedPasses(ExactPasses):
             labels[here] = snapshot.labels.take(found, mode="clip")
             marks -= snapshot.summed_costs[-1]
         return Draws(rows=self._scaling.apply(rows), labels=labels)
+
+
+def plain_chunks(points: Points) -> tuple[list[Chunk], Scaling]:
+    """The driver's chunks that have rows, and a scaling that kernels can apply: rows at unit length are copies."""
+    chunks = [chunk for chunk in points.chunks if len(chunk.rows)]
+    scaling = points.scaling
+    if not scaling.unit:
+        return chunks, scaling
+    copies = [Chunk(scaling.apply(chunk.rows).astype(chunk.rows.dtype), chunk.weights) for chunk in chunks]
+    return copies, Scaling.identity(points.n_features)
 
 
 def _least_weight(chunk: Chunk) -> float:

@@ -3,67 +3,104 @@
 import math
 from dataclasses import dataclass
 
+from mskm_dask._algorithms.lookahead import PROGRESS
+from mskm_dask._search.driver_sample import SampleSize
+
 MOMENTUM = 0.85  # Nesterov's, in every run of Lloyd
+_LAST_WHOLE_FROM = 1 / 4  # a last stage on all rows saves drawing its sample, and iterations on all rows afterwards
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Level:
-    """The work to do on one size of sample. With no steps, that is Lloyd alone."""
+    """The work to do on one size of sample: annealing, then Lloyd, then steps of swaps."""
 
-    rows_per_cluster: int
-    share: float = 1  # of the data, at most
+    sample: SampleSize
+    optional: bool = False  # whether it is left out unless its steps are cheap
+    epochs: float = 0  # of annealing, over as many rows as the sample asks for
+    max_iter: int = 30
+    min_gain: float = 3e-3  # Lloyd stops when it gains less than this share of one cluster's cost
     max_steps: int = 0
-    patience: int = 1  # steps in a row without progress that end the search
-    returns: int = 2  # swaps in a row that lead back to the same cost, which end it too
     sweeps: float = math.inf  # steps × sample rows may be this many times the data's rows, unless that is cheap
     swaps: tuple[float, ...] = (1, 0.4)  # the sizes of a step's swaps at first, as shares of k
     decay: float = 0.6  # of those, for each step without progress
-    max_iter: int = 30
-    min_gain: float = 3e-3  # Lloyd stops when it gains less than this share of one cluster's cost
+    progress: float = PROGRESS  # a gain of this share of one cluster's cost counts as progress
+    patience: int = 1  # steps in a row without progress that end the search
+    tail_patience: int = 6  # the same with heavy tails, where steps gain by luck
+    returns: int = 2  # swaps in a row that lead back to the same cost, which end it too
 
+
+# The first level of a normal effort, if no annealing follows to mend what it leaves.
+ALONE = Level(
+    sample=SampleSize(rows_per_cluster=192, share=1 / 10),
+    min_gain=1e-3,
+    max_steps=16,
+    sweeps=0.7,
+    decay=0.75,
+    patience=3,
+)
 
 EFFORTS = {
     "low": (
-        Level(rows_per_cluster=48, share=1 / 16, max_steps=1, swaps=(1,), max_iter=6),
-        Level(rows_per_cluster=256, max_iter=8),
+        Level(sample=SampleSize(rows_per_cluster=48, share=1 / 16), max_iter=6, max_steps=1, swaps=(1,)),
+        Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST_WHOLE_FROM), epochs=1, max_iter=1),
     ),
     "normal": (
-        Level(rows_per_cluster=384, share=1 / 10, max_steps=16, patience=3, sweeps=0.7, decay=0.75, min_gain=1e-3),
-        Level(rows_per_cluster=768, share=1 / 4, max_steps=6, sweeps=0.15, swaps=(0.7, 0.3), min_gain=1e-3),
-        Level(rows_per_cluster=4096),
+        Level(
+            sample=ALONE.sample,
+            max_iter=12,
+            min_gain=1e-2,
+            max_steps=16,
+            sweeps=0.7,
+            decay=0.75,
+            progress=0.05,
+            patience=2,
+        ),
+        Level(
+            sample=SampleSize(rows_per_cluster=768, share=1 / 4),
+            optional=True,
+            min_gain=2e-3,
+            max_steps=6,
+            sweeps=0,
+            swaps=(0.7, 0.3),
+            tail_patience=1,
+        ),
+        Level(sample=SampleSize(rows_per_cluster=4096, whole_from=_LAST_WHOLE_FROM), epochs=3, max_iter=4),
     ),
     "high": (
         Level(
-            rows_per_cluster=512,
-            share=1 / 8,
+            sample=SampleSize(rows_per_cluster=512, share=1 / 8),
+            min_gain=1e-3,
             max_steps=20,
-            patience=6,
-            returns=4,
             sweeps=1.5,
             decay=0.9,
-            min_gain=1e-3,
+            patience=6,
+            tail_patience=8,
+            returns=4,
         ),
         Level(
-            rows_per_cluster=2048,
-            share=1 / 3,
-            max_steps=40,
-            patience=8,
-            returns=8,
-            sweeps=2,
-            decay=0.92,
+            sample=SampleSize(rows_per_cluster=2048, share=1 / 3),
+            epochs=6,
             max_iter=100,
             min_gain=3e-4,
+            max_steps=40,
+            sweeps=2,
+            decay=0.92,
+            patience=6,
+            tail_patience=4,
+            returns=8,
         ),
         Level(
-            rows_per_cluster=8192,
+            sample=SampleSize(rows_per_cluster=8192),
+            epochs=6,
+            max_iter=100,
+            min_gain=1e-4,
             max_steps=10,
-            patience=3,
-            returns=8,
             sweeps=2,
             swaps=(0.7, 0.2),
             decay=0.92,
-            max_iter=100,
-            min_gain=1e-4,
+            patience=3,
+            tail_patience=1,
+            returns=8,
         ),
     ),
 }

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from mskm_dask._algorithms.lloyd import Rule, lloyd
 from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.assignment import Clusters, assign
@@ -25,6 +27,7 @@ class Survey(NamedTuple):
     """What swaps need to know of the centres that they start from."""
 
     clusters: Clusters
+    labels: Array | None
     draw: Callable[[int, int], Draws]  # from a key and a number of rows
 
 
@@ -41,6 +44,12 @@ class ExactPasses:
         """The totals of each centre's cluster."""
         return assign(self.points, centers)
 
+    def labels(self, centers: Array) -> Array | None:
+        """The rows' labels in the last pass, which had these centres. None unless the rows are on the driver."""
+        if not self.points.chunks:
+            return None
+        return np.concatenate(self.points.collect("label", self.points.index(centers).labels))
+
     def lloyd(self, centers: Array, rule: Rule, deadline: float) -> tuple[Array, Clusters]:
         """Run Lloyd from these centres. Returns where they end, and their clusters."""
         run = Track(self.points.scaling.project(centers), deadline=deadline)
@@ -49,7 +58,8 @@ class ExactPasses:
 
     def survey(self, centers: Array, known: Clusters | None) -> Survey:
         """Prepare for swaps. `known` is what a run of Lloyd ended with at these centres."""
-        return Survey(clusters=known or self.assign(centers), draw=partial(self._draw, centers))
+        clusters = known or self.assign(centers)
+        return Survey(clusters=clusters, labels=self.labels(centers), draw=partial(self._draw, centers))
 
     def concurrent_runs(self) -> int:
         """How many runs of Lloyd are worth making at once."""

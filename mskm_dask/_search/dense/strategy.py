@@ -1,11 +1,14 @@
 """The search for few centres: look-ahead swaps on a small sample, which later stages refine on larger ones."""
 
 from dataclasses import replace
+from functools import cached_property
 
 from mskm_dask._algorithms.lloyd import Rule
 from mskm_dask._algorithms.track import Track
+from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points
-from mskm_dask._search.dense.efforts import EFFORTS, MOMENTUM, Level
+from mskm_dask._search.dense.anneal import anneal
+from mskm_dask._search.dense.efforts import ALONE, EFFORTS, MOMENTUM, Level
 from mskm_dask._search.dense.lookahead import lookahead
 from mskm_dask._search.driver_sample import FEW_ROWS, DriverSampleStrategy, SampleSize
 from mskm_dask._search.options import SearchOptions
@@ -13,22 +16,33 @@ from mskm_dask._search.strategy import NEVER, SearchStage, stopping_early
 
 _CHEAP_WORK = {"low": 0, "normal": 7e7, "high": 1e9}  # steps × rows × k × d that take a fraction of a second
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
+_FEWEST_STEPS = 3  # that must be cheap for an optional level to run
+_SETTLED_AT_LOW = 1e-3  # of the cost, below which a low effort does without a step
 
 
 def local_search(points: Points, track: Track, options: SearchOptions, key: int) -> None:
-    """The first stage of a normal effort, on all of these points."""
-    lookahead(points, track, EFFORTS["normal"][0], options.swap_size, options.n_steps, key)
+    """A single stage of swaps on all of these points."""
+    lookahead(points, track, ALONE, options.swap_size, options.n_steps, key)
 
 
 class DenseStrategy(DriverSampleStrategy):
-    @property
-    def _levels(self) -> tuple[Level, ...]:
-        """One for each stage."""
-        return EFFORTS[self.problem.effort]
+    @cached_property
+    def _levels(self) -> list[Level]:
+        """One for each stage. An optional level that would take long asks for no new rows, and so is skipped."""
+        levels = list(EFFORTS[self.problem.effort])
+        k = self.ks[-1]
+        for stage, level in enumerate(levels):
+            if level.optional and self._cheap_rows(k) < _FEWEST_STEPS * level.sample.rows(self.problem.n_rows, k):
+                levels[stage] = replace(level, sample=levels[stage - 1].sample)
+        return levels
+
+    def _cheap_rows(self, k: int) -> float:
+        """The rows × steps that take so little time that they are always worthwhile."""
+        return _CHEAP_WORK[self.problem.effort] / (k * (self.problem.n_features + 4))
 
     @property
     def sample_sizes(self) -> list[SampleSize]:
-        return [SampleSize(rows_per_cluster=level.rows_per_cluster, share=level.share) for level in self._levels]
+        return [level.sample for level in self._levels]
 
     @property
     def stage_names(self) -> list[str]:
@@ -40,12 +54,16 @@ class DenseStrategy(DriverSampleStrategy):
             track.record(track.centers, stage.previous_cost)
             return
         options = self.problem.options
+        points = self.points(k, stage.index)
         level = self._affordable_level(k, stage.index)
         n_steps = options.n_steps
         if n_steps is not None and stage.index > 0:  # the first stage has taken all of the user's steps
             level = replace(level, max_steps=0)
             n_steps = None
-        lookahead(self.points(k, stage.index), track, level, options.swap_size, n_steps, stage.key)
+        if self._anneals(k, stage.index) and not track.history:
+            visits = level.epochs * min(points.n_rows, level.sample.rows(self.problem.n_rows, k))
+            track.centers = anneal(points, track.centers, visits, track.deadline, subkey(stage.key, "anneal"))
+        lookahead(points, track, level, options.swap_size, n_steps, stage.key)
 
     def _repeats_rows(self, k: int, stage: int) -> bool:
         """Whether a stage would only go over the rows of the one before it."""
@@ -54,12 +72,20 @@ class DenseStrategy(DriverSampleStrategy):
         rows = self.sample_rows(k)
         return rows[stage] == rows[stage - 1]
 
+    def _anneals(self, k: int, stage: int) -> bool:
+        """Whether a stage starts by annealing. That may undo what was won on the same rows, so it needs new ones."""
+        rows = self.sample_rows(k)
+        if not self._levels[stage].epochs or rows[stage] == rows[stage - 1]:
+            return False
+        return not self.problem.sparse and (self.gathers or self.on_sample(k, stage))
+
     def _affordable_level(self, k: int, stage: int) -> Level:
         """The stage's level, with its steps cut to what the data's size makes worthwhile."""
         problem = self.problem
         level = self._levels[stage]
-        cheap_rows = _CHEAP_WORK[problem.effort] / (k * (problem.n_features + 4))
-        affordable = (level.sweeps * problem.n_rows + cheap_rows) / self.sample_rows(k)[stage]
+        if problem.effort == "normal" and stage == 0 and not self._anneals(k, len(self._levels) - 1):
+            level = ALONE
+        affordable = (level.sweeps * problem.n_rows + self._cheap_rows(k)) / self.sample_rows(k)[stage]
         steps = int(min(level.max_steps, max(1, affordable)))
         patience = level.patience + min(k // 64, 2)  # more centres have more to gain
         if problem.n_rows <= FEW_ROWS and k < 32:
@@ -67,12 +93,17 @@ class DenseStrategy(DriverSampleStrategy):
         return replace(level, max_steps=steps, patience=max(1, patience))
 
     def lloyd_rule(self, k: int, plain: Rule) -> Rule:
-        rule = stopping_early(plain, self.problem)
-        if self.sample_suffices and not self.problem.wants_convergence:
-            rule = replace(rule, max_iter=min(rule.max_iter, _LAST_ITERATIONS[self.problem.effort]))
-        if self.gathers:  # the last stage was Lloyd on these very rows, so even the first step may be left out
-            return replace(rule, settled=max(rule.settled, rule.min_promise), min_promise=0)
-        return replace(rule, momentum=MOMENTUM)
+        problem = self.problem
+        rule = stopping_early(plain, problem)
+        if self.sample_suffices and not problem.wants_convergence:
+            rule = replace(rule, max_iter=min(rule.max_iter, _LAST_ITERATIONS[problem.effort]))
+        if not self.gathers:
+            return replace(rule, momentum=MOMENTUM)
+        # The last stage was Lloyd on these very rows, so even the first step may be left out.
+        settled = max(rule.settled, rule.min_promise)
+        if problem.effort == "low" and not problem.wants_convergence:
+            settled = max(settled, _SETTLED_AT_LOW)
+        return replace(rule, settled=settled, min_promise=0)
 
     def first_labelled_pass(self, rule: Rule) -> float:
         if self.problem.n_starts > 1:
