@@ -201,7 +201,8 @@ class Fit:
             stage.on_sample = self.plan.strategy(start.k).on_sample(start.k, index)
         start.track.on_step = None  # a cycle, which would hold the search's state until the next collection
         start.stages[name] = stage
-        start.track = Track(start.track.centers)
+        seeding_state = start.track.state if name == "seed" else {}  # a search may go on from more than centres
+        start.track = Track(start.track.centers, state=seeding_state)
         self._state.save(now=True)
 
     def _watched_track(self, start: Start, stage_name: str) -> Track:

@@ -11,7 +11,11 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 import mskm_dask
 from mskm_dask import MultiSwapKMeans, choose_k, open_data
 from mskm_dask._algorithms.track import Track
-from mskm_dask._search.sparse.clustering import Clustering
+from mskm_dask._passes.points import Points
+from mskm_dask._search.sparse.additions import no_clusters, refilled, with_clusters_added
+from mskm_dask._search.sparse.merges import merged
+from mskm_dask._search.sparse.sample import SparseSample
+from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows
 from tests import oracle
 from tests.conftest import ROOT
@@ -121,28 +125,44 @@ def test_a_far_column_is_scaled_exactly(metric):
 
 
 @pytest.mark.parametrize("shortlist", [4, 99])
-@pytest.mark.parametrize("unit", [False, True])
-def test_no_single_move_gains_after_sweeps_and_merges_are_the_cheapest(monkeypatch, unit, shortlist):
-    monkeypatch.setattr("mskm_dask._search.sparse.clustering._SHORTLIST", shortlist)
-    data = DENSE[:60] / (np.linalg.norm(DENSE[:60], axis=1, keepdims=True) if unit else 1)
-    weights = WEIGHTS[:60] + 0.25
+@pytest.mark.parametrize(("metric", "offset"), [("euclidean", 0), ("cosine", 0), ("euclidean", 1e6)])
+def test_no_single_move_gains_after_sweeps_and_merges_are_the_cheapest(monkeypatch, metric, offset, shortlist):
+    monkeypatch.setattr("mskm_dask._search.sparse.merges._SHORTLIST", shortlist)
+    rows = SparseRows.of(np.c_[DENSE[:60], (offset > 0) * (offset + np.arange(60) % 4)])
+    sample = SparseSample(Points.of_rows(rows, WEIGHTS[:60] + 0.25, Scaling.identity(301, metric)), 8, 0)
+    data = np.c_[sample.rows.toarray(), sample.large - offset]
+    weights = sample.weights
+    unit = metric == "cosine"
+    assert sample.large.shape[1] == (offset > 0)
 
     def cost(labels):
         sums = np.array([(weights * (labels == c)) @ data for c in np.unique(labels)])
         centers = sums / (np.linalg.norm(sums, axis=1) if unit else np.bincount(labels, weights))[:, None]
         return weights @ ((data - centers[labels]) ** 2).sum(axis=1)
 
-    clusters = Clustering(SparseRows.of(data), weights, unit)
-    clusters.grow(8, 50, 0)
+    clusters = refilled(with_clusters_added(no_clusters(sample), 8, 0), 8, 0)
+    clusters.sweep(50)
     labels, least = clusters.labels.copy(), cost(clusters.labels)
     assert clusters.cost() == pytest.approx(least)
     movable = np.flatnonzero(np.bincount(labels)[labels] > 1)
     assert min(cost(np.where(np.arange(60) == i, c, labels)) for i in movable for c in range(8)) > least - 1e-9
     for k in (8, 7, 6):
         merges = (np.where(labels == a, b, labels) for a in range(k) for b in range(a))
-        labels = min((np.unique(merged, return_inverse=True)[1] for merged in merges), key=cost)
-    clusters.merge(5)
-    assert clusters.cost() == pytest.approx(cost(labels))
+        labels = min((np.unique(merge, return_inverse=True)[1] for merge in merges), key=cost)
+    assert merged(clusters, 5).cost() == pytest.approx(cost(labels))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_threads_share_the_search_and_change_no_bit(monkeypatch, metric):
+    monkeypatch.setattr("mskm_dask._search.sparse.clustering._THREAD_WORK", 1)
+    monkeypatch.setattr("mskm_dask._search.sparse.sample._BLOCK_ENTRIES", 500)
+    matrix = texts(2000, 800, 30)[0] / 3
+    found = set()
+    for threads in (1, 2, 5):
+        with dask.config.set(num_workers=threads):
+            model = MultiSwapKMeans(20, metric=metric, n_steps=2, random_state=0).fit(matrix)
+        found.add((model.cluster_centers_.tobytes(), model.inertia_))
+    assert len(found) == 1
 
 
 @pytest.mark.parametrize("effort", ["low", "normal", "high"])

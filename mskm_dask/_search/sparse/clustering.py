@@ -1,158 +1,163 @@
-"""Sparse rows in clusters that are known by their labels alone, and the moves of a search among them."""
+"""Sparse rows in clusters that are known by their labels alone, and sweeps that move the rows between them."""
+
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from mskm_dask._kernels import portable, sparse_columns
 from mskm_dask._kernels import sparse_moves as kernels
-from mskm_dask._passes.sparse import column_counts, csr_arrays, inverted, padded_width, squared_lengths, summed
+from mskm_dask._passes.sparse import csr_arrays, padded_width
+from mskm_dask._runtime.threads import side_by_side
+from mskm_dask._search.sparse.sample import SparseSample, even_slices
 from mskm_dask._types import Array
 from mskm_dask._types.sparse import SparseRows
 
-_AXIS_STEPS = 3
-_AXIS_SHARE = 0.9  # of the new clusters, at most
-_SHORTLIST = 1536  # clusters whose merges are all priced
+_LINE_SHARE = 4  # a column gets a line if its list would be longer than the line over this
+_BATCHES = 16  # in a sweep; the rows of one choose their moves from the same clusters
+_THREAD_WORK = 2**18  # entries × (k + 64), which take longer than waking a thread
+
+
+class _Sums(NamedTuple):
+    """The clusters as `_kernels/sparse_moves.py` takes them."""
+
+    inverted: tuple[Array, ...]
+    totals: Array
 
 
 class Clustering:
-    """Rows of positive weight. Costs are sums of squared distances, on the unit sphere if `unit`."""
+    """A label for each row of a sample, or −1 for none, and the price that the row last had there.
 
-    def __init__(self, rows: SparseRows, weights: Array, unit: bool) -> None:
-        self.rows, self.weights, self.unit = rows, weights, unit
-        self._lengths, self._counts = squared_lengths(rows), column_counts(rows)
-        self.scale = float((weights * self._lengths).sum())  # the cost about the origin
-        self.relabel(np.full(len(rows), -1))
+    Costs are sums of squared distances, in the sample's units.
+    """
 
-    def relabel(self, labels: Array, prices: Array | None = None) -> None:
-        """Numbers that no row has are skipped. −1 is a row without a cluster."""
+    def __init__(self, sample: SparseSample, labels: Array, prices: Array) -> None:
+        """Numbers that no row has are skipped."""
         used = np.bincount(labels + 1)[1:] > 0
-        self.k, self.labels = int(used.sum()), np.append(np.cumsum(used) - 1, -1).astype(np.int32)[labels]
-        self.prices = self._lengths.copy() if prices is None else prices
+        numbers = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
+        self.sample = sample
+        self.k = int(used.sum())
+        self.labels = numbers[labels]
+        self.prices = prices.copy()
 
-    def sums(self) -> tuple[SparseRows, Array]:
-        """Each cluster's weighted sum, and its weight."""
-        sums = SparseRows.viewing(summed(self.rows, self.weights, self.labels, self.k))
-        return sums, np.bincount(self.labels + 1, self.weights, self.k + 1)[1:]
+    @cached_property
+    def _sums(self) -> _Sums:
+        sample = self.sample
+        width = padded_width(self.k)
+        lined = sample.counts > max(2, width // _LINE_SHARE)
+        line_of = np.where(lined, np.cumsum(lined) - 1, -1).astype(np.int32)
+        inverted = (*sample.columns, line_of, np.empty((np.count_nonzero(lined), width)))
 
-    def _totals(self) -> Array:
-        (sums, weights), totals = self.sums(), np.full((4, padded_width(self.k)), np.nan)
-        squares, counts = squared_lengths(sums), np.bincount(self.labels + 1, minlength=self.k + 1)[1:]
-        totals[:, : self.k] = counts, weights, squares, np.sqrt(squares) if self.unit else squares / weights
-        return totals
+        def fill_lines(first: int, stop: int) -> Array:
+            squares = np.zeros(width + 1)
+            sparse_columns.fill_lines(inverted, self.labels, first, stop, squares)
+            return squares[: self.k]
+
+        totals = np.full((kernels.LARGE_MEANS + sample.large.shape[1], width), np.nan)
+        totals[kernels.COUNT, : self.k] = self._by_cluster(None)
+        totals[kernels.WEIGHT, : self.k] = self._by_cluster(sample.weights)
+        totals[kernels.SUM_SQUARE, : self.k] = np.sum(sample.over_columns(fill_lines), axis=0)
+        totals[kernels.LARGE_MEANS :, : self.k] = self.large_means().T
+        kernels.derive_totals(totals, self.k, sample.unit)
+        return _Sums(inverted=inverted, totals=totals)
+
+    def _by_cluster(self, values: Array | None) -> Array:
+        return np.bincount(self.labels + 1, values, self.k + 1)[1:]
+
+    def forget_sums(self) -> None:
+        """Free their memory. They are summed anew when they are needed."""
+        vars(self).pop("_sums", None)
+
+    @property
+    def masses(self) -> Array:
+        """How hard each centre is to move: its weight, or on the unit sphere the length of its rows' sum."""
+        return self._sums.totals[kernels.MASS, : self.k]
+
+    def large_means(self) -> Array:
+        """Each cluster's mean in the large columns, summed about one of its rows so that equal values stay exact."""
+        sample = self.sample
+        if not sample.large.shape[1]:
+            return np.empty((self.k, 0))
+        member = np.zeros(self.k + 1, np.int64)
+        np.maximum.at(member, self.labels, np.arange(len(self.labels)))
+        origins = sample.large[member]
+        pulls = (sample.large - origins[self.labels]) * sample.weights[:, None]
+        sums = np.stack([self._by_cluster(column) for column in pulls.T], axis=1)
+        return np.asarray(origins[:-1] + sums / self._by_cluster(sample.weights)[:, None])
+
+    def means(self) -> SparseRows:
+        """The centres, without the large columns. Every row must have a cluster."""
+        sample = self.sample
+        starts = sample.columns[0]
+
+        def list_sums(first: int, stop: int) -> list[Array]:
+            room = starts[stop] - starts[first]
+            out = (np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+            count = sparse_columns.list_sums(sample.columns, self.labels, self.k, first, stop, out)
+            return [part[:count].copy() for part in out]
+
+        clusters, columns, sums = map(np.concatenate, zip(*sample.over_columns(list_sums), strict=True))
+        sums /= self.masses[clusters]
+        shape = (self.k, sample.rows.shape[1])
+        return SparseRows.viewing(scipy.sparse.coo_array((sums, (clusters, columns)), shape).tocsr())
+
+    def squared_distances(self, means: SparseRows, chosen: Array) -> Array:
+        """From the `chosen` centres to all, given `means()`."""
+        inverted, totals = self._sums
+        totals = totals[:, : self.k]
+        squares = np.empty((len(chosen), self.k))
+
+        def fill(at: slice) -> None:
+            sparse_columns.dots_with_sums(csr_arrays(means), chosen[at], inverted, self.labels, squares[at])
+
+        threads = self._threads(means.nnz * len(chosen) // self.k)
+        side_by_side(fill, even_slices(len(chosen), 4 * threads), threads)
+        squares *= totals[kernels.DOT_FACTOR]
+        squares += totals[kernels.CENTER_SQUARE]
+        squares += totals[kernels.CENTER_SQUARE, chosen, None]
+        np.maximum(squares, 0, out=squares)
+        for column in self.large_means().T:
+            squares += np.square(column[chosen, None] - column)
+        return squares
 
     def cost(self) -> float:
-        terms = float(self._totals()[kernels.TERM, : self.k].sum())
-        return max(2 * (self.scale - terms) if self.unit else self.scale - terms, 0)
+        """Every row must have a cluster."""
+        sample = self.sample
+        totals = self._sums.totals[:, : self.k]
+        about_origin = portable.dot(sample.weights, sample.lengths)
+        if sample.unit:
+            return max(2 * (about_origin - float(self.masses.sum())), 0)
+        cost = max(about_origin - portable.dot(self.masses, totals[kernels.CENTER_SQUARE]), 0)
+        if sample.large.shape[1]:
+            cost += portable.dot(sample.weights, portable.row_squares(sample.large - self.large_means()[self.labels]))
+        return cost
 
-    def sweep(self, times: int, rivals: Array | None = None) -> None:
-        rivals, totals = np.empty(0, np.int32) if rivals is None else rivals, self._totals()
-        index = inverted(self.rows, self._counts, self.weights, self.labels, self.k)
+    def sweep(self, times: int) -> None:
+        """Let each row move by Hartigan's rule, so many times or until none does."""
+        sample = self.sample
+        data = (csr_arrays(sample.rows), sample.large, sample.weights, sample.lengths, sample.unit)
+        targets = np.empty_like(self.labels)
+        batches = even_slices(len(self.labels), _BATCHES)
+        threads = self._threads(sample.rows.nnz // len(batches))
+
+        def propose(start: int, part: slice) -> None:
+            first = start + part.start
+            kernels.propose_moves(data, *self._sums, self.labels, first, start + part.stop, targets, self.prices)
+
         for _ in range(times):
-            before = self.labels.copy()
-            kernels.sweep_rows(
-                csr_arrays(self.rows), self.weights, index, totals, self.unit, self.labels, self.prices, rivals
-            )
-            if np.array_equal(before, self.labels):
+            if sample.large.shape[1]:  # a huge value that has left a mean leaves its rounding behind
+                self._sums.totals[kernels.LARGE_MEANS :, : self.k] = self.large_means().T
+            inverted, totals = self._sums
+            moved = 0
+            for batch in batches:
+                parts = even_slices(batch.stop - batch.start, 1 if threads == 1 else 3 * threads)
+                side_by_side(partial(propose, batch.start), parts, threads)
+                movers = batch.start + np.flatnonzero(targets[batch] != self.labels[batch])
+                moved += kernels.make_moves(data, inverted, totals, self.labels, movers, targets)
+            if not moved:
                 break
 
-    def _offer(self, places: Array) -> tuple[Array, Array]:
-        sums, best = np.zeros((len(places), 3)), np.empty(len(self.rows), np.int32)
-        kernels.try_axes(csr_arrays(self.rows), self.weights, self._lengths - self.prices, places, sums, best)
-        return sums.T, best
-
-    def _axes(self, most: int) -> Array:
-        """For each row, the feature on whose axis it would join a new centre, or −1. Those that gain most are offered.
-
-        Most of what a cluster of short texts saves is in one term. Rows drawn at random seldom hit the best terms.
-        """
-        places = (self.weights @ self.rows.matrix()) / np.maximum(self._counts, 1) / self.weights.mean()
-        for _ in range(_AXIS_STEPS):
-            gains, weights, values = self._offer(np.sign(places) if self.unit else places)[0]
-            places = values / np.maximum(weights, 1e-300)
-        places[np.argsort(-gains, kind="stable")[most:]] = 0
-        return self._offer(np.sign(places) if self.unit else places)[1]
-
-    def _add(self, count: int, on_axes: int, key: int) -> None:
-        """Up to `count` new clusters: on axes, and then at rows that are drawn by D²."""
-        labels, axes = self.labels.astype(np.int64), self._axes(on_axes) if on_axes else np.full(len(self.rows), -1)
-        labels[axes >= 0] = self.k + axes[axes >= 0]
-        alone = (np.bincount(labels + 1) == 1)[labels + 1] & (labels >= 0)
-        rates = self.weights * self.prices * ((axes < 0) & ~alone)
-        free = np.flatnonzero(rates > 0)
-        times = np.random.default_rng(key).standard_exponential(len(free)) / rates[free]
-        drawn = free[np.argsort(times, kind="stable")[: count - len(np.unique(axes[axes >= 0]))]]
-        labels[drawn] = self.k + self.rows.shape[1] + np.arange(len(drawn))
-        self.relabel(labels if labels.max() >= 0 else np.zeros_like(labels))
-
-    def add(self, k: int, key: int) -> None:
-        """Add clusters, most of them on axes, until there are k."""
-        missing = k - self.k
-        self._add(missing, int(_AXIS_SHARE * missing), key)
-
-    def refill(self, k: int, key: int) -> None:
-        """Add clusters until there are k, if there are enough distinct rows. A new one may have emptied an old one."""
-        before = 0
-        while before < self.k < k:
-            before = self.k
-            self._add(k - self.k, 0, key + before)
-            self.sweep(1)
-
-    def grow(self, k: int, sweeps: int, key: int) -> None:
-        """Add clusters until there are k, and let the rows move."""
-        self.add(k, key)
-        self.sweep(sweeps)
-        self.refill(k, key)
-
-    def means(self) -> tuple[SparseRows, Array]:
-        """The centres, and how hard each is to move: its weight, or on the unit sphere the length of its rows' sum."""
-        sums, masses = self.sums()
-        masses = np.maximum(np.sqrt(squared_lengths(sums)), 1e-100) if self.unit else masses
-        sums.data /= sums.by_entry(masses)
-        return sums, masses
-
-    def _shortlist(self) -> tuple[Array, float]:
-        """Clusters among which the cheapest merges are, and the rise up to which no other can do better."""
-        if self.k <= _SHORTLIST:
-            return np.arange(self.k), np.inf
-        centers, partners = Clustering(*self.means(), self.unit), np.empty(self.k, np.int32)
-        centers.relabel(np.arange(self.k))
-        centers.sweep(1, partners)
-        rises = centers.weights * centers.prices  # a merge costs what one centre would pay in the other's cluster
-        order = np.argsort(rises, kind="stable")
-        cheapest = order[: _SHORTLIST // 2]
-        return np.union1d(cheapest, partners[cheapest]), float(rises[order[len(cheapest)]])
-
-    def merge(self, k: int) -> None:
-        """Merge the two clusters whose union raises the cost least, until k are left."""
-        while self.k > k:
-            (listed, limit), (sums, weights), targets = self._shortlist(), self.sums(), np.arange(self.k)
-            sums = sums.take(listed).matrix()
-            merged = _cheapest_unions((sums @ sums.T).toarray(), weights[listed], self.unit, self.k - k, limit)
-            targets[listed] = listed[merged]
-            self.relabel(targets[self.labels])
-
-
-def _cheapest_unions(products: Array, weights: Array, unit: bool, most: int, limit: float) -> Array:
-    """Where each cluster goes, from the products of their sums. Rises may pass `limit` only in the first merge."""
-    n, squares = len(weights), products.diagonal()
-    targets, gone, rises = np.arange(n), np.zeros(n, bool), np.empty((n, n))
-
-    def saved(square: Array, weight: Array) -> Array:
-        return np.asarray(2 * np.sqrt(np.maximum(square, 0)) if unit else square / weight)
-
-    def renew(a: int) -> None:
-        apart = saved(squares, weights)
-        found = apart + apart[a] - saved(squares + squares[a] + 2 * products[a], weights + weights[a])
-        found[gone] = found[a] = np.inf
-        rises[a] = rises[:, a] = found
-
-    for a in range(n):
-        renew(a)
-    for done in range(min(most, n - 1)):
-        a, b = divmod(int(rises.argmin()), n)
-        if done and rises[a, b] > limit:
-            break
-        products[a] += products[b]
-        products[:, a] += products[:, b]
-        weights[a] += weights[b]
-        targets[targets == b], gone[b], rises[b], rises[:, b] = a, True, np.inf, np.inf
-        renew(a)
-    return targets
+    def _threads(self, entries: int) -> int:
+        """How many threads are worth waking, for so many entries to meet all clusters."""
+        return min(self.sample.threads, 1 + entries * (self.k + 64) // _THREAD_WORK)

@@ -15,7 +15,7 @@ class Effort:
 
 
 EFFORTS = {
-    "low": Effort(rows_per_cluster=512, added=0.3, sweeps=1, steps=1, cheap=2e7, most_steps=2, patience=1),
-    "normal": Effort(rows_per_cluster=1280, added=0.5, sweeps=1, steps=1, cheap=4e8, most_steps=12, patience=3),
+    "low": Effort(rows_per_cluster=512, added=0.3, sweeps=1, steps=1, cheap=2e7, most_steps=4, patience=1),
+    "normal": Effort(rows_per_cluster=1280, added=0.5, sweeps=1, steps=1, cheap=2e8, most_steps=12, patience=3),
     "high": Effort(rows_per_cluster=8192, added=1, sweeps=3, steps=6, cheap=4e9, most_steps=40, patience=6),
 }
