@@ -14,6 +14,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.narrowing import Narrowing
 from mskm_dask._kernels import portable
+from mskm_dask._model.centers import read_centers
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import draw, subkey
 from mskm_dask._passes.points import SourcePoints
@@ -62,7 +63,8 @@ def _points(X: Any, sample_weight: Any, nan_policy: str, metric: str) -> SourceP
 
 
 def _checked_centers(points: SourcePoints, centers: Any) -> Array:
-    given = check.centers_from("centers", centers, points.n_features)
+    values = read_centers("centers", centers).for_features(points.source.feature_names)
+    given = check.centers_from("centers", values, points.n_features)
     return points.scaling.project(check.directions("centers", given, points.scaling))
 
 

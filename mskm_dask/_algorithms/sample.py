@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
-from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity
+from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity, capped_total
 from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import Arrivals, earliest, horizon_for, subkey, thinned_rows
 from mskm_dask._passes.index import CenterIndex
@@ -18,7 +18,7 @@ from mskm_dask._runtime.held import Held
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
-__all__ = ["ROUGH_CENTERS", "Sample", "draw_sample", "hold_sample", "pilot_size"]
+__all__ = ["ROUGH_CENTERS", "Sample", "draw_sample", "hold_sample", "pilot_size", "rate_from"]
 
 _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed
 _MAX_ROUNDS = 3
@@ -71,7 +71,7 @@ def _chunk_nearest(index: CenterIndex, chunk: Chunk) -> tuple[Array, Array, Arra
     return *index.nearest(chunk), chunk.weights
 
 
-def _rate_from(pilot: Points, k: int, key: int) -> OnChunk[Array]:
+def rate_from(pilot: Points, k: int, key: int) -> OnChunk[Array]:
     """Return a chunk function whose rates add up to about one over the data, as far as the pilot can tell."""
     centers = kmeans_plusplus(pilot, k, key)[0]
     parts = pilot.collect("assign", partial(_chunk_nearest, pilot.index(centers)))
@@ -80,10 +80,8 @@ def _rate_from(pilot: Points, k: int, key: int) -> OnChunk[Array]:
     masses = np.bincount(labels, weights, k)
     # A lone far row in the pilot stands for many that are not there. Without its centre, its kind gets high rates.
     trusted = support >= min(_MIN_SUPPORT, support.max())
-    extent = np.ptp(centers, axis=0)
-    least_cost = 1e-18 * (portable.dot(extent, extent) + 1e-100) * masses.sum()
-    cost = max(portable.dot(weights, squares), least_cost)
-    sensitivity = Sensitivity.of(masses[trusted], masses.sum(), cost)
+    total_weight = capped_total(weights, len(weights) / 2)  # rows drawn by weight stand for equal weights, or their own
+    sensitivity = Sensitivity.of(masses[trusted], total_weight, portable.dot(weights, squares))
     return partial(_chunk_rates, pilot.index(centers[trusted]), sensitivity)
 
 
@@ -93,7 +91,7 @@ def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: i
     weights = pilot.weights
     horizon = horizon_for(largest)  # lets each chunk send only its share
     for attempt in range(_MAX_ROUNDS):
-        rate = _rate_from(Points.of_rows(rows, weights, points.scaling), k, subkey(key, "pilot", attempt))
+        rate = rate_from(Points.of_rows(rows, weights, points.scaling), k, subkey(key, "pilot", attempt))
         drawn = earliest(points, rate, subkey(key, attempt), largest + 1, horizon)
         sample = Sample.first(drawn, largest, horizon)
         head = sample.prefix(smallest)
@@ -117,6 +115,6 @@ def hold_sample(points: Points, pilot: Sample, share: float, nbytes: int, key: i
     """Sample about this share of the rows, which take `nbytes` in all, and leave them where they were read."""
     if share == 1:
         return Held(points, itself, 0 if points.kept_bytes else nbytes)
-    rate = _rate_from(pilot.points(points.scaling), ROUGH_CENTERS, subkey(key, "pilot"))
+    rate = rate_from(pilot.points(points.scaling), ROUGH_CENTERS, subkey(key, "pilot"))
     horizon = -points.n_rows * portable.log1p(-share)
     return Held(points, partial(_thinned, rate, horizon, key), max(1, round(share * nbytes)))

@@ -12,7 +12,6 @@ import numpy as np
 
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity
-from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.index import Nearest, exact_index
 from mskm_dask._passes.points import Points
@@ -25,6 +24,7 @@ from mskm_dask._types.sparse import SparseRows
 _HEADROOM = 1.5  # the summary grows to this many times its size, and is then reduced
 _PILOT_ROWS = 1024
 _MOST_PARTS = 256
+_MOST_STRETCH = 2
 # The rough centres of sparse rows are dense, so they are few.
 _SPARSE_CENTERS = 16
 _SPARSE_VALUES = 2**21
@@ -68,6 +68,12 @@ class Gate(NamedTuple):
     per_cost: Array
     per_cluster: Array
 
+    def suits(self, scaling: Scaling) -> bool:
+        """Say whether it can tell a far row under this scaling, which may stretch a column that was constant."""
+        if self.per_cost == 0:  # as 0.3.0 stored it after duplicates
+            return False
+        return scaling.kind == "none" or bool(np.all(scaling.factor <= _MOST_STRETCH * self.scaling.factor))
+
     def chances(self, new: Weighted) -> Array:
         """Return the chance of each row to stay."""
         sensitivity = Sensitivity(per_square=float(self.per_cost), per_cluster=self.per_cluster)
@@ -94,8 +100,7 @@ def _reduced(whole: Weighted, size: int, k: int, scaling: Scaling, key: int) -> 
     weights = whole.weights
     centers = _rough_centers(whole, min(max(k, 8), ROUGH_CENTERS, size), scaling, key)
     nearest = _nearest(whole.rows, scaling, centers)
-    masses = np.bincount(nearest.labels, weights, len(centers))
-    sensitivity = Sensitivity.of(masses, weights.sum(), portable.dot(weights, nearest.squares))
+    sensitivity = Sensitivity.for_size(nearest, weights, len(centers), size)
     shares = sensitivity.rates(nearest, weights)
     level = float(size)
     for _ in range(4):  # rows that are sure to stay leave space for others
@@ -120,7 +125,7 @@ class Summary:
 
     def with_rows(self, new: Weighted, size: int, k: int, scaling: Scaling, key: int) -> "Summary":
         """Add rows, which must not change afterwards. The result has from about `size` to half as many rows again."""
-        if self.gate and len(new.weights):
+        if self.gate and self.gate.suits(scaling) and len(new.weights):
             new = new.thinned(self.gate.chances(new), key)
         elif not new.weights.all():
             new = new.thinned(new.weights > 0, key)

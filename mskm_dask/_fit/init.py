@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._fit.settings import Settings
+from mskm_dask._model.centers import read_centers
 from mskm_dask._passes.draws import earliest, subkey, weight_rate
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._types import Array
@@ -22,7 +23,8 @@ def given_centers(data: SourcePoints, settings: Settings) -> dict[int, Array]:
     rows = _rows_for_function(data, settings)
     given = {}
     for k, key in settings.starts:
-        centers = init(rows, k, random_state=np.random.RandomState(key % 2**32))
+        returned = init(rows, k, random_state=np.random.RandomState(key % 2**32))
+        centers = read_centers("init", returned).for_features(data.source.feature_names)
         given[key] = settings.start_centers(centers, data.n_features, k)
     return given
 

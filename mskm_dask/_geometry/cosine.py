@@ -1,10 +1,13 @@
 """The cosine metric, as in spherical k-means."""
 
+from typing import Any
+
 import numpy as np
 
 from mskm_dask._geometry.metric import Array, Metric
 
 _OPPOSITE = 4  # the squared distance between opposite directions
+_LEAST_ANGLE = 1e-12  # that float64 is sure to tell from none, after the length of a long row was rounded
 
 
 class Cosine(Metric):
@@ -30,6 +33,10 @@ class Cosine(Metric):
 
     def mean_variance(self, variances: Array) -> float:
         return 1 / len(variances)
+
+    def rounding(self, dtype: Any) -> float:
+        angle = max(float(np.finfo(dtype).eps), _LEAST_ANGLE)
+        return angle * angle
 
     def undefined_row(self, origin: Array) -> Array:
         return origin

@@ -1,5 +1,7 @@
 """The Euclidean metric."""
 
+from typing import Any
+
 import numpy as np
 
 from mskm_dask._geometry.metric import Array, Metric
@@ -23,6 +25,9 @@ class Euclidean(Metric):
 
     def mean_variance(self, variances: Array) -> float:
         return float(np.mean(variances))
+
+    def rounding(self, dtype: Any) -> float:
+        return 0.0
 
     def undefined_row(self, origin: Array) -> None:
         return None

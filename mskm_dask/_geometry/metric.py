@@ -38,6 +38,14 @@ class Metric(ABC):
         """Return the unit of Lloyd's `tol`, given the variances of the scaled columns."""
 
     @abstractmethod
+    def rounding(self, dtype: Any) -> float:
+        """Return the cost that rounding alone may give a row whose centre, of this type, was made from it."""
+
+    def is_exact_fit(self, costs: Array, weights: Array, dtype: Any) -> bool:
+        """Say whether clusters with these costs and weights hold only duplicates of their centres."""
+        return bool((costs <= self.rounding(dtype) * weights).all())
+
+    @abstractmethod
     def undefined_row(self, origin: Array) -> Array | None:
         """Return the row that has no distance to anything, if there is one. Scaling takes `origin` to zero."""
 

@@ -11,7 +11,7 @@ def empty_cluster_warning(model: Model) -> str | None:
     found = np.count_nonzero(model.cluster_weights)
     if found == k:
         return None
-    if model.cost == 0:
+    if model.scaling.geometry.is_exact_fit(model.cluster_costs, model.cluster_weights, model.centers.dtype):
         cause = "Possibly due to duplicate points in X. It has only that many distinct rows."
     else:
         cause = "Lloyd stopped before it filled the others."

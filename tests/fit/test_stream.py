@@ -121,3 +121,10 @@ def test_it_goes_on_from_fit_and_fit_starts_afresh():
     np.testing.assert_allclose(np.sort(model.cluster_centers_.ravel()), [1, 12])
     model.fit([[0.0], [100.0]]).partial_fit([[102.0]])
     np.testing.assert_allclose(np.sort(model.cluster_centers_.ravel()), [0, 101])
+
+
+def test_late_rows_that_only_the_new_scaling_makes_far_are_kept():
+    X = np.column_stack([oracle.blobs(6000, 2, 3), np.zeros(6000)])
+    X[-2:, 2] = 1e-4
+    model = fed(MultiSwapKMeans(4, sample_size=200, scaling="standard", random_state=0), X)
+    assert model.cluster_centers_[:, 2].max() == pytest.approx(1e-4)
