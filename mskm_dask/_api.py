@@ -5,6 +5,7 @@ from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.track import Track, deadline_after
 from mskm_dask._checks import MAX_CLUSTERS, enough_rows
 from mskm_dask._errors import InputError, check_format_version, nearest_hint
+from mskm_dask._fit.approximate import slow_labels_hint
 from mskm_dask._fit.choose import compare
 from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.parameter import Parameter
@@ -14,6 +15,7 @@ from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
 from mskm_dask._fit.stages import Fit
 from mskm_dask._kernels.jit import cache_is_cold, say_compiling
 from mskm_dask._model.apply import points_for
+from mskm_dask._model.indexes import labelling
 from mskm_dask._model.publish import Output, write_runs
 from mskm_dask._model.warnings import empty_cluster_warning
 from mskm_dask._passes.assignment import assign, lazily_placed, nearest_centers
@@ -93,6 +95,7 @@ __all__ = [
     "is_url",
     "kmeans_plusplus",
     "label_store",
+    "labelling",
     "lazily_placed",
     "lloyd",
     "local_search",
@@ -110,6 +113,7 @@ __all__ = [
     "run_folder",
     "say_compiling",
     "scan",
+    "slow_labels_hint",
     "subkey",
     "summon_worker",
     "weight_rate",

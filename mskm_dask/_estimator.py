@@ -13,24 +13,27 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from mskm_dask import _checks as check
+from mskm_dask._algorithms.approximate import can_gain
 from mskm_dask._errors import InputError
 from mskm_dask._fit.batches import add_batch, new_stream, search_stream
 from mskm_dask._fit.progress import Observer
-from mskm_dask._fit.settings import DEFAULTS, Settings
+from mskm_dask._fit.settings import ASSIGNMENTS, DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit
 from mskm_dask._model.apply import points_for
 from mskm_dask._model.few_rows import for_no_rows, has_no_rows, label_few_rows, source_of_small_frame
 from mskm_dask._model.fitted import Fitted
+from mskm_dask._model.indexes import ApproximateIndex
 from mskm_dask._model.labelled import Batch, Labelled, RowsReference
 from mskm_dask._model.stream_state import StreamState
 from mskm_dask._model.warnings import empty_cluster_warning
 from mskm_dask._passes import assignment
-from mskm_dask._passes.points import SourcePoints
+from mskm_dask._passes.points import Centers, SourcePoints
 from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._store.place import Place
 from mskm_dask._types.model import Model, Stage
+from mskm_dask._types.names import RANK
 from mskm_dask._types.scaling import METRICS, Scaling
 from mskm_dask._types.source import Source
 
@@ -57,6 +60,11 @@ def _warn_of_empty_clusters(model: Model) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
+def _distance_dtype(X: Any) -> Any:
+    """For input without rows."""
+    return np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
+
+
 class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fitted):  # type: ignore[misc]
     """k-means by multi-swap local search, as a drop-in for scikit-learn's KMeans on data of any size.
 
@@ -80,6 +88,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     epsilon, max_candidates : the accuracy and the candidate budget of "approx-centers".
     feature_dim : the dimension of an xarray input that holds the features; by default the last.
     metric : "euclidean", or "cosine": rows and centres at unit length after any scaling, and 1 − cos as the cost.
+    assignment : "exact", or "approximate": with thousands of centres, a row meets only some of them, and at least 98%
+        of the rows get their nearest. It holds for `labels_`, `predict` and `nearest_centers`.
     algorithm, copy_x : accepted for scikit-learn's sake. They change no result, and X is never changed.
 
     Attributes
@@ -89,6 +99,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     distances_ : each row's distance to its centre, as `transform` measures it; of the same kind as `labels_`.
     exemplars_ : for each cluster, the positions of its five nearest rows, nearest first; -1 where it has fewer.
     inertia_ : the exact weighted cost on all rows.
+    label_agreement_ : the share of a sample of the rows whose label is their nearest centre; 1 for exact labels.
     n_iter_ : the iterations of the last Lloyd stage.
     n_omitted_ : the rows left out for missing values.
     n_features_in_, feature_names_in_ : as in scikit-learn.
@@ -119,6 +130,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         max_candidates: int = 2048,
         feature_dim: str | None = None,
         metric: str = "euclidean",
+        assignment: str = "exact",
         algorithm: str = "lloyd",
         copy_x: bool = True,
     ) -> None:
@@ -142,6 +154,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         self.max_candidates = max_candidates
         self.feature_dim = feature_dim
         self.metric = metric
+        self.assignment = assignment
         self.algorithm = algorithm
         self.copy_x = copy_x
 
@@ -179,16 +192,34 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             return for_no_rows(X, base.centers.shape[1], np.int32)
         source = self._open_quickly(X, base)
         centers = self.cluster_centers_ if base.scaling.kind == "none" else self._model.centers
-        labels = label_few_rows(source, centers, base.scaling, omit=self.nan_policy == "omit")
+        labels = None
+        if not self._approximates:
+            labels = label_few_rows(source, centers, base.scaling, omit=self.nan_policy == "omit")
         if labels is None:
-            labels = assignment.labels(self._points(source), self._model.centers)
+            points = self._points(source)
+            labels = assignment.labels(points, self._labelling(points))
         return source.row_names.arrange(labels, "labels")
+
+    def nearest_centers(self, X: Any, m: int) -> tuple[Any, Any]:
+        """Each row's m nearest centres, as `(distances, labels)`: both n × m, and of the kind that `predict` gives.
+
+        The nearest comes first, and ties go to the lower number. Distances are on the scale of `transform`. An omitted
+        row has NaN and -1.
+        """
+        n_features = self._base.centers.shape[1]
+        m = check.whole("m", m, 1, len(self.cluster_centers_))
+        if has_no_rows(X):
+            return for_no_rows(X, n_features, _distance_dtype(X), m), for_no_rows(X, n_features, np.int32, m)
+        points = self._points(X)
+        labels, distances = assignment.nearest_centers(points, self._labelling(points), m)
+        names = points.source.row_names
+        rank = names.free_dim(RANK)
+        return names.arrange(distances, "distances", rank), names.arrange(labels, "labels", rank)
 
     def transform(self, X: Any) -> Any:
         """The distance from each row to each centre; for cosine, 1 − cos."""
         if has_no_rows(X):
-            dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-            return for_no_rows(X, self._base.centers.shape[1], dtype, len(self.cluster_centers_))
+            return for_no_rows(X, self._base.centers.shape[1], _distance_dtype(X), len(self.cluster_centers_))
         points = self._points(X)
         distances = assignment.distances(points, self._model.centers)
         return points.source.row_names.arrange(distances, "distances", "cluster")
@@ -313,6 +344,23 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         if centers is None:
             return model
         return dataclasses.replace(model, centers=centers)
+
+    @property
+    def _approximates(self) -> bool:
+        """Whether dense rows may get approximate labels."""
+        wanted = check.one_of("assignment", self.assignment, ASSIGNMENTS) == "approximate"
+        return wanted and can_gain(len(self.cluster_centers_))
+
+    def _labelling(self, points: SourcePoints) -> Centers:
+        """Today's centres, or an approximate index of them, which is kept for the next call."""
+        centers = self._model.centers
+        if not self._approximates or points.sparse:
+            return centers
+        known = self._approximate
+        if known is None or not known.serves(centers):
+            known = ApproximateIndex.of(self._base, centers)
+            self._approximate = known
+        return known.index
 
     @property
     def _n_features_out(self) -> int:

@@ -2,8 +2,8 @@
 
 from dask.utils import format_bytes
 
-from mskm_dask._api import Place, Plan, SourcePoints, check_center_memory
-from pipelines import compute, datasets, terminal
+from mskm_dask._api import Place, Plan, SourcePoints, check_center_memory, slow_labels_hint
+from pipelines import compute, datasets, hints, terminal
 from pipelines.config import Config
 from pipelines.terminal import say
 
@@ -30,4 +30,7 @@ def describe_plan(config: Config, output: Place) -> None:
     say(f"        A thread takes about {thread}, and the sample {sample}.")
     if config.compute.is_cluster:
         say("        On a cluster, the budget comes from the workers instead.")
+    hint = slow_labels_hint(settings, plan)
+    if hint:
+        say(hints.rewrite(hint))
     say(f"Output: {output} (dry run: nothing was written)")

@@ -46,6 +46,13 @@ FLAGS = (
     Flag(name="--scaling", key="scaling", metavar="SCALING", help="none (the default), standard or minmax"),
     Flag(name="--metric", key="metric", metavar="METRIC", help="euclidean (the default) or cosine"),
     Flag(
+        name="--assignment",
+        key="assignment",
+        metavar="KIND",
+        commands=("cluster", "predict"),
+        help="exact, or approximate: quicker with thousands of centres, and 98%% of rows get their nearest",
+    ),
+    Flag(
         name="--method",
         key="search.method",
         metavar="METHOD",

@@ -85,6 +85,10 @@ def describe_run(output: Place, summary: dict[str, Any]) -> None:
     if sweep := summary.get("sweep"):
         _describe_sweep(sweep, _shown(output / f"k-{sweep['table'][0]['k']}"))
     _describe_sizes(run_folder.read_sizes(output))
+    if summary["parameters"].get("assignment") == "approximate":
+        kind = "approximate" if summary["probes"] else "exact, since an index would gain nothing here"
+        agreement = summary["label_agreement"]
+        say(f"Label agreement: {agreement:.2%} of a sample have their nearest centre. Labels are {kind}.")
     if summary["n_omitted"]:
         say(f"{summary['n_omitted']:,} rows with missing values were omitted, and are labelled -1.")
 

@@ -17,6 +17,8 @@ PRINTS = {
     "colour_quantisation": "Wrote runs/china-32.png",
     "distributed_cluster": "Identical centres: True",
     "embedding_shards": "20,000 documents in 300 clusters; mean cosine 0.90",
+    "faiss_index": "found their own row: 100%",
+    "near_duplicates": "Found 200 of the 200",
     "from_scikit_learn": "First labels",
     "larger_than_memory": "200000 200000 200000",
     "text_topics": "Top terms",
@@ -27,6 +29,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example_runs(capsys, monkeypatch, path):
+    if path.stem == "faiss_index":
+        pytest.importorskip("faiss")
     monkeypatch.setattr("sys.argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
     assert PRINTS[path.stem] in capsys.readouterr().out

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mskm_dask._algorithms.means import means_by_span, next_centers, squared_shifts
+from mskm_dask._algorithms.means import means_by_span, next_centers, refilled, squared_shifts
 from mskm_dask._algorithms.track import Track
 from mskm_dask._kernels import portable
 from mskm_dask._passes.assignment import Clusters, assign, assign_each
@@ -34,7 +34,12 @@ class Rule:
     enough: float = math.inf  # after so many steps, go on only while they promise much
     momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
     rival: float = math.inf  # give up once this cost is out of reach
+    most_empty: int = 0  # so many clusters may stay empty; if there are more, all take far rows
     in_place: bool = False  # overwrite the centres, to hold one copy only; not with momentum or other tracks
+
+    def needs_refill(self, clusters: Clusters) -> bool:
+        """Say whether too many clusters are empty."""
+        return len(clusters.weights) - int(np.count_nonzero(clusters.weights)) > self.most_empty
 
     def stops_before(self, steps_done: int, promise: float, cost: float) -> bool:
         """Say whether the next step promises too little to be taken."""
@@ -47,7 +52,7 @@ class Rule:
         gain = before.cost - after.cost
         slow = self.min_gain > 0 and gain < self.min_gain * before.cost
         hopeless = steps_done > 0 and after.cost - _GAINS_LEFT * gain > self.rival
-        return bool((shift <= self.min_shift or slow or hopeless) and after.weights.all())
+        return (shift <= self.min_shift or slow or hopeless) and not self.needs_refill(after)
 
 
 class _Step(NamedTuple):
@@ -58,15 +63,16 @@ class _Step(NamedTuple):
     promise: float
 
 
-def _propose(points: Points, centers: Array, clusters: Clusters, *, in_place: bool) -> _Step:
+def _propose(points: Points, centers: Array, clusters: Clusters, rule: Rule) -> _Step:
     """Work out the next step, and change nothing yet."""
-    filled = np.count_nonzero(clusters.weights) == len(centers)
-    if in_place and filled:
+    filled = not rule.needs_refill(clusters)
+    if rule.in_place and filled:
         means = None
         spans = means_by_span(points, centers, clusters)
         shifts = np.concatenate([squared_shifts(centers[at], some) for at, some in spans])
     else:
-        means = next_centers(points, centers, clusters)
+        update = next_centers if filled else refilled
+        means = update(points, centers, clusters)
         shifts = squared_shifts(centers, means)
     shift = float(shifts.sum())
     if shift == 0:
@@ -107,7 +113,7 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         track.record(track.centers, clusters.cost)
     for steps_done in track.steps(rule.max_iter):
         before = clusters
-        step = _propose(points, track.centers, before, in_place=rule.in_place)
+        step = _propose(points, track.centers, before, rule)
         if step.promise <= rule.settled * before.cost:
             track.record(track.centers, before.cost, last=True)
             break

@@ -11,6 +11,7 @@ from mskm_dask._passes.assignment import Clusters
 from mskm_dask._passes.draws import farthest
 from mskm_dask._passes.points import Points
 from mskm_dask._passes.sparse import BLOCK_VALUES, row_spans
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
 
@@ -22,46 +23,42 @@ def squared_shifts(centers: Array, others: Array) -> Array:
 
 
 def means_by_span(points: Points, centers: Array, clusters: Clusters) -> Iterator[tuple[slice, Array]]:
-    """Yield the next centres a span at a time. No cluster may be empty."""
+    """Yield the next centres a span at a time. An empty cluster keeps its centre."""
     for at in row_spans(*centers.shape):
         means = points.scaling.project(clusters.means(centers, at))
         yield at, means.astype(centers.dtype, copy=False)
 
 
 def next_centers(points: Points, centers: Array, clusters: Clusters) -> Array:
-    """Return the best centres for the clusters, and a far row for each that is empty."""
-    if np.count_nonzero(clusters.weights) < len(centers):
-        return _refilled(points, centers, clusters)
+    """Return the best centres for the clusters. An empty one keeps its centre."""
     means = np.empty_like(centers)
     for at, some in means_by_span(points, centers, clusters):
         means[at] = some
     return means
 
 
-def _refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
+def refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
     """Return the means after each empty cluster has taken one of the farthest rows, as in scikit-learn."""
     empty = np.flatnonzero(clusters.weights == 0)
-    far = farthest(points, centers, len(empty))
+    index = points.index(centers)
+    far = farthest(points, index, len(empty))
+    takers = empty[: len(far.weights)]
+    donors = index.labels(Chunk(far.rows))
 
     def far_row(i: int) -> Array:
         return np.asarray(points.scaling.apply(far.rows[i : i + 1])[0])
 
     weights = clusters.weights.copy()
-    moves = []
-    for i, weight in enumerate(far.weights):
-        donor = squared_shifts(centers, np.broadcast_to(far_row(i), centers.shape)).argmin()
-        weights[donor] -= weight
-        moves.append((donor, empty[i]))
+    np.subtract.at(weights, donors, far.weights)
     filled = weights > 1e-9 * clusters.weights
     means = np.empty_like(centers)
     for at in row_spans(*centers.shape):
         residuals = clusters.residuals[at].copy()
         moved = centers[at].astype(np.float64)
-        for i, (donor, target) in enumerate(moves):
-            if at.start <= donor < at.stop:
-                residuals[donor - at.start] -= far.weights[i] * (far_row(i) - centers[donor])
-            if at.start <= target < at.stop:
-                moved[target - at.start] = far_row(i)
+        for i in np.flatnonzero((at.start <= donors) & (donors < at.stop)):
+            residuals[donors[i] - at.start] -= far.weights[i] * (far_row(i) - centers[donors[i]])
+        for i in np.flatnonzero((at.start <= takers) & (takers < at.stop)):
+            moved[takers[i] - at.start] = far_row(i)
         moved[filled[at]] += residuals[filled[at]] / weights[at][filled[at], None]
         means[at] = points.scaling.project(moved)
     return means

@@ -37,6 +37,7 @@ class Plan:
             tol=settings.tol,
             metric=settings.metric,
             scaling=settings.scaling,
+            approximate=settings.approximate,
         )
         return cls(problem)
 

@@ -17,16 +17,30 @@ from mskm_dask._search.options import EFFORTS, METHODS, SearchOptions
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 
+ASSIGNMENTS = ("exact", "approximate")
 MAX_CHOICES = 200
 _RANDOM_STARTS = 10
+_MOST_LISTED = 2**20  # values of an `init` array that become lists, which take ten times the memory
+_MOST_CLUSTERS_BEFORE = 100_000  # up to 0.3.0
 
 
 def _for_json(value: Any) -> Any:
     if callable(value):
         return "a function"
+    if isinstance(value, np.ndarray) and value.size > _MOST_LISTED:
+        return value.copy()
     if isinstance(value, np.generic) or np.ndim(value):
         return np.asarray(value).tolist()
     return value
+
+
+def _for_identity(init: Any) -> Any:
+    """An array is spelt out wherever 0.3.0 did so, since its checkpoints must keep their names."""
+    if not isinstance(init, np.ndarray):
+        return init
+    if len(init) <= _MOST_CLUSTERS_BEFORE:
+        return init.tolist()
+    return hashlib.sha256(init.tobytes()).hexdigest()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +49,7 @@ class Settings:
 
     ks: tuple[int, ...]
     seed: int
-    given: dict[str, Any]  # the estimator's parameters, as JSON can hold them
+    given: dict[str, Any]  # the estimator's parameters, as JSON can hold them; but a large `init` stays an array
 
     method: str = declare("lookahead", "search", words=(*METHODS, "none"))
     effort: str = declare("normal", "search", words=EFFORTS)
@@ -49,6 +63,7 @@ class Settings:
     max_time: float | None = declare(None, "search", kind=float, optional=True)
     scaling: str = declare(None, "", words=("minmax", "standard", "none"), synonyms={None: "none"})
     metric: str = declare("euclidean", "", words=METRICS)
+    assignment: str = declare("exact", "", words=ASSIGNMENTS)
     nan_policy: str = declare("raise", "data", words=("raise", "omit"))
     epsilon: float = declare(0.5, "search", kind=float)
     max_candidates: int = declare(2048, "search", kind=int, low=1, high=10**6)
@@ -87,6 +102,10 @@ class Settings:
         return not (isinstance(self.init, str) or callable(self.init))
 
     @property
+    def approximate(self) -> bool:
+        return self.assignment == "approximate"
+
+    @property
     def omit(self) -> bool:
         return self.nan_policy == "omit"
 
@@ -108,7 +127,8 @@ class Settings:
 
     def identity(self, *data: object) -> str:
         """Names a checkpoint. Defaults are left out, so that a parameter added later renames none."""
-        changed = {name: value for name, value in self.given.items() if value != DEFAULTS[name]}
+        given = self.given | {"init": _for_identity(self.given["init"])}
+        changed = {name: value for name, value in given.items() if value != DEFAULTS[name]}
         return hashlib.sha256(json.dumps([self.ks, self.seed, changed, data], sort_keys=True).encode()).hexdigest()[:24]
 
 

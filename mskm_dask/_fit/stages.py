@@ -4,12 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import logging
 from collections.abc import Iterator
 
 from mskm_dask import _checks as check
 from mskm_dask._algorithms.lloyd import Rule
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit import old_checkpoints
+from mskm_dask._fit.approximate import ApproximateLloyd, slow_labels_hint
 from mskm_dask._fit.last_stage import LastStage, Lloyd
 from mskm_dask._fit.memory import check_center_memory, release_free_memory
 from mskm_dask._fit.plan import Plan
@@ -56,6 +58,9 @@ class Fit:
 
     def run(self, checkpoint: Place | None = None) -> list[Model]:
         """Run the other stages, and give the best model for each k."""
+        hint = slow_labels_hint(self.settings, self.plan)
+        if hint:
+            logging.getLogger("mskm_dask").warning(hint)
         self._state = self._resume(checkpoint)
         self._sample()
         for start in self._state.starts:
@@ -150,6 +155,8 @@ class Fit:
         return list(zip(starts, clusters, strict=True))
 
     def _choose_last_stage(self) -> LastStage:
+        if self.settings.approximate:
+            return ApproximateLloyd(self.narrowing, self.plan.leading.all_rows, subkey(self.settings.seed, "agreement"))
         return Lloyd(self.narrowing, self.plan.leading.all_rows)
 
     def _best_model(self, k: int, finished: list[tuple[Start, Clusters]]) -> Model:

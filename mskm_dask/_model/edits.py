@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from mskm_dask._algorithms.approximate import same_centers
 from mskm_dask._errors import InputError
 from mskm_dask._model.apply import points_for
+from mskm_dask._model.indexes import labelling
 from mskm_dask._model.labelled import Labelled, RowsReference, label, reordered
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.points import Points
@@ -57,7 +59,7 @@ def relabelled(fitted: Model, centers: Array, reference: RowsReference | None) -
     options = ReadOptions(fitted_dim=fitted.feature_dim)
     try:
         points = points_for(fitted, rows, options, reference.weights, omit=reference.omit)
-        cost = assign(points, fitted.centers).cost
+        cost = assign(points, labelling(fitted, points)).cost
     except (InputError, OSError) as error:
         raise _no_labels(f"the rows that it labelled cannot be read again ({error})") from error
     if points.n_rows != fitted.n_rows or not math.isclose(cost, fitted.cost, rel_tol=_SAME_COST):
@@ -87,4 +89,5 @@ def with_moved_totals(fitted: Model, centers: Array) -> Model:
         cluster_weights=np.bincount(heirs, fitted.cluster_weights, len(centers)),
         cluster_costs=np.bincount(heirs, fitted.cluster_costs, len(centers)),
         stream_weights=stream_weights,
+        probes=fitted.probes if same_centers(fitted.centers, centers) else None,
     )

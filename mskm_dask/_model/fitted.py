@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from mskm_dask import _checks as check
 from mskm_dask._model import edits, old_pickles, pickling
+from mskm_dask._model.indexes import ApproximateIndex
 from mskm_dask._model.labelled import Batch, Labelled, RowsReference
 from mskm_dask._model.stream_state import StreamState
 from mskm_dask._runtime.scheduler import blocking_allowed
@@ -24,8 +25,8 @@ _PICKLE_KEY = "_mskm_dask"  # of the plain state, beside the public attributes
 # Attributes, by what they depend on.
 _OF_CENTERS = ("_fitted", "cluster_centers_", "n_iter_")
 _BY_ROW = ("_by_row", "_row_names", "labels_", "distances_")
-_OF_ROWS = (*_BY_ROW, "exemplars_", "inertia_", "n_omitted_")
-_NEVER_CHANGING = ("_stream", "_batch", "_rows", "_previous_centers")
+_OF_ROWS = (*_BY_ROW, "exemplars_", "inertia_", "n_omitted_", "label_agreement_")
+_NEVER_CHANGING = ("_stream", "_batch", "_rows", "_previous_centers", "_approximate")
 
 
 class Fitted(BaseEstimator):  # type: ignore[misc]
@@ -35,6 +36,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
     _by_row: ByRow | None
     _row_names: RowNames
     _rows: RowsReference | None = None
+    _approximate: ApproximateIndex | None = None  # the last that labelled rows
     _stream: StreamState | None = None
     _batch: Batch | None = None  # the last one, until it is labelled
     _previous_centers: Array | None = None  # the last that the user saw, until the stream is searched again
@@ -87,6 +89,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
         model = labelled.model
         self._fitted = model
         self.inertia_ = model.cost
+        self.label_agreement_ = model.label_agreement
         self.n_omitted_ = model.n_omitted
         if model.exemplars is not None:
             self.exemplars_ = model.exemplars.copy()
@@ -176,6 +179,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
         if contents.model:
             self._adopt_centers(contents.model)
             self._show_rows(contents.by_row, contents.names)
+            self.label_agreement_ = contents.model.label_agreement
         if contents.stream:
             self._stream = contents.stream
             self._previous_centers = contents.previous_centers

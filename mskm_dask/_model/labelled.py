@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mskm_dask import _checks as check
+from mskm_dask._algorithms import approximate
+from mskm_dask._model.indexes import labelling
 from mskm_dask._passes import assignment, exemplars
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._types import Array
@@ -25,14 +27,15 @@ class Labelled(NamedTuple):
 
 
 def label(model: Model, points: SourcePoints) -> Labelled:
-    """Give the rows their nearest centres, and the model their exact figures."""
+    """Give the rows labels of the kind that the fit gave, and the model their true figures."""
+    index = points.index(labelling(model, points))
     source = points.source
-    clusters = assignment.assign_each(points, [model.centers])[0]
+    clusters = assignment.assign_each(points, [index])[0]
     if source.lazy:
-        by_row = assignment.lazily_placed(points, [model.centers], at_once=False)[0]
+        by_row = assignment.lazily_placed(points, [index], at_once=False)[0]
         nearest_rows = clusters.exemplars
     else:
-        by_row, nearest_rows = assignment.placed(points, model.centers, source.result_dtype)
+        by_row, nearest_rows = assignment.placed(points, index, source.result_dtype)
     model = dataclasses.replace(
         model,
         cost=check.finite_cost(clusters.cost),
@@ -41,6 +44,7 @@ def label(model: Model, points: SourcePoints) -> Labelled:
         n_rows=source.n_rows,
         n_omitted=int((by_row.labels < 0).sum()) if points.omit else 0,
         exemplars=nearest_rows,
+        label_agreement=approximate.agreement(index, points),
     )
     return Labelled(model=model, by_row=by_row, names=source.row_names)
 

@@ -98,6 +98,8 @@ def _stored_model(model: Model) -> dict[str, Any]:
         "stream_weights": model.stream_weights,
         "sparse": model.sparse,
         "feature_dim": model.feature_dim,
+        "label_agreement": model.label_agreement,
+        "probes": model.probes,
     }
 
 
@@ -118,6 +120,8 @@ def _restored_model(state: dict[str, Any]) -> Model:
         exemplars=state["exemplars"],
         stream_weights=state["stream_weights"],
         sparse=state["sparse"],
+        label_agreement=state.get("label_agreement", 1.0),
+        probes=state.get("probes"),
         feature_dim=state["feature_dim"],
     )
 

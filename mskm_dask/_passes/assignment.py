@@ -33,9 +33,10 @@ class Clusters(NamedTuple):
     exemplars: Array | None = None
 
     def means(self, centers: Array, at: slice) -> Array:
-        """Return the means of some of the clusters, none of which is empty."""
+        """Return the means of some of the clusters. An empty one keeps its centre."""
         if isinstance(self.residuals, np.ndarray):
-            return np.asarray(centers[at] + self.residuals[at] / self.weights[at, None])
+            weights = self.weights[at, None]
+            return np.asarray(centers[at] + self.residuals[at] / np.where(weights > 0, weights, 1))
         return np.asarray(self.residuals.means(at, centers))
 
 

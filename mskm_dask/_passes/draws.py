@@ -15,7 +15,7 @@ import numpy as np
 
 from mskm_dask._kernels.arrivals import arrivals_before
 from mskm_dask._passes.index import CenterIndex
-from mskm_dask._passes.points import OnChunk, Points
+from mskm_dask._passes.points import Centers, OnChunk, Points
 from mskm_dask._passes.tiles import floats
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
@@ -171,7 +171,7 @@ def _chunk_farthest(index: CenterIndex, size: int, chunk: Chunk) -> Arrivals:
     return _arrivals(chunk, local, -squares[local], squares, size).first(size)
 
 
-def farthest(points: Points, centers: Array, size: int) -> Arrivals:
+def farthest(points: Points, centers: Centers, size: int) -> Arrivals:
     """Return up to `size` rows that have cost, the farthest from its centre first."""
     on_chunk = partial(_chunk_farthest, points.index(centers), size)
     found: Arrivals = points.reduce("farthest", on_chunk, partial(merge_earliest, size))

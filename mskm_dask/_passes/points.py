@@ -1,5 +1,6 @@
 """Rows in chunks, seen through a scaling. Algorithms touch data only by passes over these."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
@@ -42,6 +43,7 @@ class Points:
         self.sparse = data.sparse
         self.scheduler = data.scheduler
         self.chunks = data.driver_chunks  # empty unless they are on the driver, whatever the memory and the scheduler
+        self._indexer: Callable[[Array], CenterIndex] | None = None
         self.rescale(scaling)
 
     @staticmethod
@@ -86,7 +88,15 @@ class Points:
         """Return an index in which these rows find scaled centres. One that is given is returned as it is."""
         if isinstance(centers, CenterIndex):
             return centers
+        if self._indexer:
+            return self._indexer(centers)
         return exact_index(centers, self.scaling, sparse=self.sparse)
+
+    def indexed_by(self, indexer: Callable[[Array], CenterIndex]) -> Self:
+        """Return the same rows, for which every pass gets its index from `indexer`, and not the exact one."""
+        twin = copy.copy(self)
+        twin._indexer = indexer
+        return twin
 
     def reduce(self, name: str, on_chunk: OnChunk[T], combine: Callable[[Sequence[T]], T], nbytes: int = 0) -> T:
         """Make one pass, and combine the chunks' results, of about `nbytes` each. The dashboard shows `name`."""

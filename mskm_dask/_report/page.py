@@ -106,6 +106,12 @@ def _batches(details: dict[str, Any]) -> str:
     )
 
 
+def _approximation(model: Model) -> str:
+    if not model.probes:
+        return ""
+    return f"<p>The labels are approximate: {model.label_agreement:.2%} of a sample have their nearest centre.</p>"
+
+
 def _settings(model: Model, details: dict[str, Any]) -> str:
     if config := details.get("config"):
         config = config | {"data": {key: value for key, value in config["data"].items() if value not in (None, [])}}
@@ -135,6 +141,7 @@ def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, d
         f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}; "
         f"metric: {escape(model.scaling.metric)}. Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
         _batches(details),
+        _approximation(model),
         *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),
         _sweep_section(details["sweep"]) if "sweep" in details else "",
         *(overview[::-1] if profile.is_embedding else overview),

@@ -40,6 +40,7 @@ class Problem:
     tol: float
     metric: str
     scaling: str
+    approximate: bool = False  # whether the labels are
 
     @property
     def sparse(self) -> bool:

@@ -29,7 +29,7 @@ BY_ROW = ("labels", "distances", "ids")
 _RESERVED = (*BY_ROW, "cluster", "feature", "centers", "centers_scaled", "exemplars", "exemplar_ids", "exemplar_rank")
 _OF_THE_MODEL = (
     *("cluster_sizes", "cluster_weights", "cluster_costs", "stream_weights", "scaling_offset", "scaling_factor"),
-    *("cost_history", "history_stage", "history_step"),
+    *("cost_history", "history_stage", "history_step", "init_centers", "init_cluster"),
 )
 _GIVEN_NAME = "mskm_given_name"  # the attribute of a coordinate that is stored under another
 _CODECS = (ZstdCodec(), Crc32cCodec())

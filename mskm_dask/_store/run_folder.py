@@ -25,6 +25,7 @@ from mskm_dask._version import __version__
 
 FORMAT, FORMAT_VERSION = "mskm-dask run", 2
 RESULT, SUMMARY, REPORT, STREAM = "result.zarr", "summary.json", "report.html", "stream.npz"
+_INIT = "init_centers"  # an `init` that is too large for the summary
 _INNER = "k-"  # the runs of a sweep, which have summaries of their own
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pyarrow", "xarray", "zarr")
 
@@ -106,6 +107,8 @@ def write_model(store: Place, model: Model, written: Written) -> None:
     for name, values in (("exemplars", model.exemplars), ("exemplar_ids", written.picked)):
         if values is not None:
             dataset[name] = ("cluster", "exemplar_rank"), values.astype(object) if values.dtype.kind == "T" else values
+    if isinstance(model.parameters.get("init"), np.ndarray):
+        dataset[_INIT] = ("init_cluster", "feature"), model.parameters["init"]
     if model.stream_weights is not None:
         dataset["stream_weights"] = "cluster", model.stream_weights
     if model.feature_dim is not None:
@@ -135,6 +138,9 @@ def write_summary(folder: Place, model: Model, **details: Any) -> None:
     """The last file of a run to be written: it lists the others."""
     entries = folder.entries()
     inner = [name for name in entries if name.startswith(_INNER)]
+    parameters = dict(model.parameters)
+    if isinstance(parameters.get("init"), np.ndarray):
+        parameters["init"] = f"{RESULT}/{_INIT}"
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -144,11 +150,13 @@ def write_summary(folder: Place, model: Model, **details: Any) -> None:
         "n_clusters": len(model.centers),
         "cost": model.cost,
         "n_iter": model.n_iter,
+        "label_agreement": model.label_agreement,
+        "probes": model.probes,
         "stand_in": False,
         "resumed": model.resumed,
         "stages": [{k: v for k, v in s.stored().items() if k != "history"} for s in model.stages],
         "seed": model.parameters["random_state"],
-        "parameters": model.parameters,
+        "parameters": parameters,
         "config": None,
         "versions": {"mskm-dask": __version__, "python": platform.python_version()}
         | {name: importlib.metadata.version(name) for name in _LIBRARIES},
@@ -190,6 +198,9 @@ def read_run(folder: Place) -> Run:
         raise InputError(f"{folder / RESULT} is damaged: a chunk of its centres or its scaling is gone.")
     costs, owners = result["cost_history"].values, result["history_stage"].values
     offset, factor = result["scaling_offset"].values, result["scaling_factor"].values
+    parameters = dict(summary["parameters"])
+    if _INIT in result.data_vars:
+        parameters["init"] = result[_INIT].values
     model = Model(
         centers=result["centers_scaled"].values,
         scaling=Scaling(result.attrs["scaling"], offset, factor, result.attrs.get("metric", "euclidean")),
@@ -201,8 +212,10 @@ def read_run(folder: Place) -> Run:
         n_omitted=summary["n_omitted"],
         feature_names=tuple(map(str, result["feature"].values)) if result.attrs["named_features"] else None,
         stages=[Stage.restored(s | {"history": costs[owners == s["name"]].tolist()}) for s in summary["stages"]],
-        parameters=summary["parameters"],
+        parameters=parameters,
         resumed=summary["resumed"],
+        label_agreement=summary.get("label_agreement", 1.0),
+        probes=summary.get("probes"),
         exemplars=result["exemplars"].values if "exemplars" in result.data_vars else None,
         stream_weights=result["stream_weights"].values if "stream_weights" in result.data_vars else None,
         sparse=result.attrs.get("sparse", False),

@@ -80,3 +80,6 @@ class Model:
     stream_weights: Array | None = None  # of the clusters in all batches, if the other figures are the last one's
     sparse: bool = False  # whether the rows were
     feature_dim: str | None = None  # of the xarray object that they came from
+    label_agreement: float = 1.0  # the share of a sample of rows whose label is the nearest centre
+    probes: int | None = None  # the groups of centres that a row needs to meet; 0 for all, None if nobody asked
+    index: Any = field(default=None, repr=False)  # the fit's approximate index, to save building it again; not stored

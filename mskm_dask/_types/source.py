@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._errors import InputError
+from mskm_dask._types.names import distinct
 from mskm_dask._types.sparse import is_sparse
 
 MAX_FEATURES, MAX_SPARSE_FEATURES = 100_000, 2**24
@@ -73,6 +74,12 @@ class RowNames:
     grid: Grid | None = None
     ids: Any = None
     id_name: str | None = None
+
+    def free_dim(self, name: str) -> str:
+        """This name for a further dimension of results, numbered if the grid has it already."""
+        if self.grid is None:
+            return name
+        return distinct([*dict.fromkeys(map(str, (*self.grid.dims, *self.grid.coords))), name])[-1]
 
     def arrange(self, values: Any, name: str, *trailing: str) -> Any:
         """Results by row as a DataArray, if the rows came from a grid."""

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -17,6 +17,7 @@ from mskm_dask._api import (
     RowNames,
     export,
     label_store,
+    labelling,
     lazily_placed,
     nearest_centers,
     outputs,
@@ -27,6 +28,12 @@ from pipelines import compute, given, overlap, targets, terminal
 
 _LABELS_KEY = "mskm_labels_version"
 _LABELS_VERSION = 1
+
+
+class _Request(given.Reading):
+    """The keys that `predict` takes. Without an `assignment`, the run's holds."""
+
+    assignment: Literal["exact", "approximate"] | None = None
 
 
 def _carried_over(model: Model, summary: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +50,7 @@ def _carried_over(model: Model, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _labelled(model: Model, config: given.Reading, nearest: int | None) -> Iterator[tuple[ByRow, RowNames]]:
+def _labelled(model: Model, config: _Request, nearest: int | None) -> Iterator[tuple[ByRow, RowNames]]:
     """Lazy labels and distances, with a scheduler in place to compute them."""
     with terminal.reporting(), compute.scheduler(config.compute):
         options = dataclasses.replace(config.data.read_options(), fitted_dim=model.feature_dim)
@@ -51,10 +58,11 @@ def _labelled(model: Model, config: given.Reading, nearest: int | None) -> Itera
         terminal.describe_source(points.source)
         if config.data.id_column is not None and points.source.ids is None:
             terminal.warn(f"There is no id column {config.data.id_column!r}, so rows are numbered instead.")
+        centers = labelling(model, points, config.assignment)
         if nearest is None:
-            (by_row,) = lazily_placed(points, [model.centers], at_once=True)
+            (by_row,) = lazily_placed(points, [centers], at_once=True)
         else:
-            by_row = nearest_centers(points, model.centers, nearest, at_once=True)
+            by_row = nearest_centers(points, centers, nearest, at_once=True)
         yield by_row, points.source.row_names
 
 
@@ -62,7 +70,7 @@ def _with_distances(arguments: Namespace) -> bool:
     return arguments.distances or arguments.nearest is not None
 
 
-def _write_store(output: Place, model: Model, config: given.Reading, arguments: Namespace) -> None:
+def _write_store(output: Place, model: Model, config: _Request, arguments: Namespace) -> None:
     with outputs.exclusive(output):
         targets.check_replaceable(output, arguments.overwrite, _LABELS_KEY)
         with _labelled(model, config, arguments.nearest) as (by_row, names), outputs.new_folder(output) as store:
@@ -76,7 +84,7 @@ def _write_store(output: Place, model: Model, config: given.Reading, arguments: 
 def run(arguments: Namespace) -> None:
     table_format = None if targets.names_a_store(arguments.output) else targets.table_format(arguments.output, "-o")
     source = {"source": given.source_of(arguments.input)}
-    asked = given.settings(given.Reading, {"data": dict(source)}, arguments)
+    asked = given.settings(_Request, {"data": dict(source)}, arguments)
     folder = targets.run_place(arguments, asked.data)
     stored = run_folder.read_run(folder)
     k = len(stored.model.centers)
@@ -85,7 +93,7 @@ def run(arguments: Namespace) -> None:
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
         carried.pop(key, None)
-    config = given.settings(given.Reading, {"data": carried | source}, arguments)
+    config = given.settings(_Request, {"data": carried | source}, arguments)
 
     output = targets.place(arguments.output, arguments, config.data)
     overlap.refuse_inputs(output, itertools.chain(overlap.of_run(folder, stored.summary), overlap.of_data(config.data)))

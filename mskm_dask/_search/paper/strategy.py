@@ -11,6 +11,7 @@ from mskm_dask._search.options import SearchOptions
 from mskm_dask._search.paper import multiswap
 from mskm_dask._search.paper.approx_centers import approx_centers
 from mskm_dask._search.strategy import SearchStage
+from mskm_dask._types import Array
 
 _STEPS = 50
 _SAMPLE_SIZES = {
@@ -76,3 +77,8 @@ class SeedingOnly(PaperStrategy):
     @property
     def stage_names(self) -> list[str]:
         return []
+
+    def start_at(self, centers: Array) -> Track:
+        if self.problem.approximate:  # the cost would take the exact pass that approximate labels are to save
+            return Track(centers)
+        return super().start_at(centers)

@@ -1,0 +1,160 @@
+"""Each row's likely nearest centres, from only some groups of them.
+
+Centres are in groups, each around a *guide*. A row scores all guides, and then meets the groups of the nearest few.
+The rows that meet a group do so together, so that its centres are read once for them all.
+
+A row's scores are exact integers times float32 scales, and its choices depend on its own scores alone. So it gets the
+same centres in any batch, and on any processor.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mskm_dask._kernels.cheapest import begin_list, offer
+from mskm_dask._kernels.jit import inline, kernel
+from mskm_dask._kernels.panels import LANES, ROWS, score
+from mskm_dask._kernels.simd import (
+    add,
+    count_bits,
+    fma,
+    lanes_up_to,
+    least,
+    like,
+    load16,
+    lowest_bit,
+    mul,
+    store,
+)
+from mskm_dask._kernels.tiles import minimum, row_distance, scratch
+from mskm_dask._types import Array
+
+_BLOCK = 96  # rows that stay in the cache while the guides go by; a multiple of any ROWS
+SLOPE, NORM = range(2)  # the lines of `terms`: −2 × the scale, and the squared length, which is NaN in an unused lane
+NONE = 2**31 - 1  # the centre of a place that is still free
+
+
+@inline
+def _squares(dots: Array, offset: int, terms: Array, at: int, scale: Any, norm: Any) -> Any:
+    """Turn the products of a row and a panel into squared distances."""
+    slopes = load16(terms, SLOPE * terms.shape[1] + at)
+    norms = add(load16(terms, NORM * terms.shape[1] + at), like(slopes, norm))
+    return fma(load16(dots, offset * LANES), mul(slopes, like(slopes, scale)), norms)
+
+
+@inline
+def _limit(table: Array, first: int, size: int, probes: int) -> Any:
+    """Find by bisection a value that the `probes` smallest of a line of the table do not exceed, and few others."""
+    lowest = like(load16(table, first), np.inf)
+    highest = like(lowest, np.inf)  # negated
+    for at in range(first, first + size, LANES):
+        lowest = minimum(load16(table, at), lowest)
+        highest = minimum(mul(load16(table, at), like(lowest, -1)), highest)
+    low = least(lowest)
+    high = -least(highest)
+    while True:
+        middle = np.float32(0.75 * low + 0.25 * high)  # few guides are wanted, so the limit is likely to be low
+        if not low < middle < high:
+            return high
+        count = 0
+        for at in range(first, first + size, LANES):
+            count += count_bits(lanes_up_to(load16(table, at), middle))
+        if count == probes:
+            return middle
+        if count < probes:
+            low = middle
+        else:
+            high = middle
+
+
+@kernel
+def choose_groups(rows: Any, panels: Array, terms: Array, probes: int, chosen: Array) -> None:
+    """Set a bit of `chosen[panel, row]` for each of the `probes` guides that are nearest to a quantised row."""
+    values, scales, norms = rows
+    n, length = values.shape
+    size = terms.shape[1]
+    picks = np.empty(_BLOCK, np.int32)
+    dots = scratch(ROWS * LANES, np.float32)
+    table = scratch(_BLOCK * size, np.float32)
+    for first in range(0, n, _BLOCK):
+        height = min(_BLOCK, n - first)
+        for r in range(_BLOCK):
+            picks[r] = min(first + r, n - 1)
+        for panel in range(len(panels)):
+            for top in range(0, height, ROWS):
+                score(values, length, picks, top, panels, panel, dots)
+                for offset in range(ROWS):
+                    i = np.uint32(picks[top + offset])
+                    squares = _squares(dots, offset, terms, panel * LANES, scales[i], norms[i])
+                    store(table, (top + offset) * size + panel * LANES, squares)
+        for r in range(height):
+            limit = _limit(table, r * size, size, probes)
+            for panel in range(len(panels)):
+                chosen[panel, first + r] = lanes_up_to(load16(table, r * size + panel * LANES), limit)
+
+
+@inline
+def _gather(chosen: Array, stride: int, picks: Array, counts: Array) -> None:
+    """List the rows that chose each guide of a panel, from `picks[lane * stride]` on."""
+    for lane in range(LANES):
+        counts[lane] = 0
+    for i in range(len(chosen)):
+        lanes = np.int64(chosen[i])
+        while lanes:
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            picks[lane * stride + counts[lane]] = i
+            counts[lane] += 1
+
+
+@kernel
+def meet_groups(rows: Any, chosen: Array, members: Any, listed: Array, scores: Array) -> int:
+    """Fill each row of `listed` with the nearest centres of its groups, by their `scores`. Return the panels scored.
+
+    `members` are (starts, panels, terms, numbers): each group's first panel, and the number of each lane's centre.
+    """
+    values, scales, norms = rows
+    starts, panels, terms, numbers = members
+    n, length = values.shape
+    last = listed.shape[1] - 1
+    stride = n + ROWS
+    picks = np.zeros(LANES * stride, np.int32)  # for each guide of a panel, the rows that chose it
+    counts = np.empty(LANES, np.int64)
+    dots = scratch(ROWS * LANES, np.float32)
+    line = scratch(LANES, np.float32)
+    listed[:] = NONE
+    scores[:] = np.inf
+    scored = 0
+    for guide_panel in range(len(chosen)):
+        _gather(chosen[guide_panel], stride, picks, counts)
+        for lane in range(min(LANES, len(starts) - 1 - guide_panel * LANES)):
+            group = guide_panel * LANES + lane
+            stop = lane * stride + counts[lane]
+            scored += counts[lane] * (starts[group + 1] - starts[group])
+            for top in range(lane * stride, stop, ROWS):
+                for panel in range(starts[group], starts[group + 1]):
+                    score(values, length, picks, top, panels, panel, dots)
+                    for offset in range(min(ROWS, stop - top)):
+                        i = np.uint32(picks[top + offset])
+                        squares = _squares(dots, offset, terms, panel * LANES, scales[i], norms[i])
+                        nearer = lanes_up_to(squares, scores[i, last])
+                        store(line, 0, squares)
+                        while nearer:
+                            place = lowest_bit(nearer)
+                            nearer &= nearer - 1
+                            center = numbers[panel * LANES + place]
+                            offer(listed, scores, i, scores[i], center, line[place], line[place])
+    return scored
+
+
+@kernel
+def measure_listed(rows: Array, affine: Array, centers: Array, listed: Array, labels: Array, squares: Array) -> None:
+    """Fill `labels` and `squares` with the nearest of each row's listed centres, measured in float64."""
+    costs = np.empty(labels.shape[1])
+    for i in range(len(rows)):
+        begin_list(labels, squares, i)
+        costs[:] = np.inf
+        for place in range(listed.shape[1]):
+            if listed[i, place] != NONE:
+                square = row_distance(rows, affine, i, centers, listed[i, place])
+                offer(labels, squares, i, costs, listed[i, place], square, square)

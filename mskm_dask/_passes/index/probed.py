@@ -1,0 +1,137 @@
+"""Approximate labels: a row meets only some groups of the centres. `_kernels/probe.py` explains which."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mskm_dask._kernels import probe as kernels
+from mskm_dask._kernels.panels import LANES, dot_error
+from mskm_dask._passes.index.base import Nearest, RelabellingIndex
+from mskm_dask._passes.index.dense import DenseIndex, unfilled
+from mskm_dask._passes.screen import Quantised, as_panels, quantised, view_of
+from mskm_dask._passes.tiles import Frame, tile_spans
+from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._types import Array
+
+_SPARE_PLACES = 2  # in a row's list, for centres that 16 bits may have put in the wrong order
+_NARROW = 16  # features, up to which rows are scored in float32: so many centres lie too close there for 16 bits
+_BATCH_ROWS = 4096  # that share one reading of a group's centres
+
+
+class _Packed(NamedTuple):
+    """What the kernel takes."""
+
+    frame: Frame
+    guides: tuple[Array, Array]
+    members: tuple[Array, Array, Array, Array]
+    largest_scale: float
+
+
+def _scored(rows: Array) -> Quantised:
+    """Return padded float32 rows in the form that is scored. For narrow ones a score is the squared distance itself."""
+    if rows.shape[1] > _NARROW:
+        return quantised(rows)
+    return Quantised(values=rows, scales=np.ones(len(rows), np.float32), norms=np.zeros(len(rows), np.float32))
+
+
+def _pack(vectors: Array, numbers: Array, frame: Frame) -> tuple[Array, Array]:
+    """Return the panels and the terms of scaled vectors. `numbers` names the one in each lane, or is −1."""
+    parts = [_scored(frame.of_scaled(vectors[numbers[at]])) for at in tile_spans(len(numbers), frame.width)]
+    values, scales, norms = map(np.concatenate, zip(*parts, strict=True))
+    del parts
+    slopes = -2 * scales if frame.width > _NARROW else scales
+    norms[numbers < 0] = np.nan
+    return as_panels(values), np.array([slopes, norms])
+
+
+def _lanes(sizes: Array) -> tuple[Array, Array]:
+    """Lay out groups of these sizes in whole panels. Return each one's first panel, and the lanes that they fill."""
+    starts = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
+    firsts = np.cumsum(sizes) - sizes
+    return starts, np.repeat(LANES * starts[:-1] - firsts, sizes) + np.arange(sizes.sum())
+
+
+class Groups:
+    """The centres of an exact index, each in the group of its nearest guide."""
+
+    def __init__(self, exact: DenseIndex, guides: Array, group_of: Array) -> None:
+        """No group is empty."""
+        self.exact = exact
+        self.guides = guides
+        self.group_of = group_of
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The panels do not travel."""
+        return Groups, (self.exact, self.guides, self.group_of)
+
+    @cached_property
+    def packed(self) -> _Packed:
+        """The guides and the centres, quantised."""
+        centers = self.exact.centers
+        frame = Frame(self.exact.scaling, *view_of(self.guides))
+        count = len(self.guides)
+        guide_numbers = np.append(np.arange(count), np.full(-count % LANES, -1))
+        starts, lanes = _lanes(np.bincount(self.group_of))
+        numbers = np.full(LANES * starts[-1], -1, np.int32)
+        numbers[lanes] = np.argsort(self.group_of, kind="stable")
+        panels, terms = _pack(centers, numbers, frame)
+        return _Packed(
+            frame=frame,
+            guides=_pack(self.guides, guide_numbers, frame),
+            members=(starts, panels, terms, numbers),
+            largest_scale=float(-terms[kernels.SLOPE].min() / 2),
+        )
+
+
+class ProbedIndex(RelabellingIndex):
+    """A row gets the nearest centre of the `probes` groups whose guides are nearest to it."""
+
+    def __init__(self, groups: Groups, probes: int) -> None:
+        super().__init__(groups.exact)
+        self.groups = groups
+        self.probes = probes
+
+    def labels(self, chunk: Chunk) -> Array:
+        return self.nearest(chunk).labels
+
+    def nearest(self, chunk: Chunk) -> Nearest:
+        labels, squares = self.cheapest(chunk, 1)
+        return Nearest(labels[:, 0], squares[:, 0])
+
+    def cheapest(self, chunk: Chunk, m: int, prices: Array | None = None) -> Nearest:
+        """A row meets the same groups whatever m is, so its first centre is its label."""
+        if prices is not None:  # the groups know nothing of prices
+            return self.exact.cheapest(chunk, m, prices)
+        listed = self._probe(chunk, m)[0]
+        found = unfilled((len(listed), m))
+        for tile, centers in self.kernel_inputs(chunk):
+            at = tile.at
+            kernels.measure_listed(tile.rows, tile.affine, centers, listed[at], found.labels[at], found.squares[at])
+        short = np.flatnonzero(listed[:, m - 1] == kernels.NONE)  # they met too few, or are too far for float32
+        if len(short):
+            found.labels[short], found.squares[short] = self.exact.cheapest(Chunk(chunk.rows[short]), m)
+        return found
+
+    def work(self, chunk: Chunk) -> float:
+        """Return how many centres and guides a row scores, on average."""
+        return LANES * self._probe(chunk, 1)[1] / len(chunk.rows)
+
+    def _probe(self, chunk: Chunk, m: int) -> tuple[Array, int]:
+        """Return for each row the centres that may be its m nearest, and the number of panels that were scored."""
+        n, d = chunk.rows.shape
+        packed = self.groups.packed
+        listed = np.empty((n, m + _SPARE_PLACES), np.int32)
+        scored = 0
+        n_batches = -(-n // _BATCH_ROWS)
+        for batch in range(n_batches):
+            at = slice(n * batch // n_batches, n * (batch + 1) // n_batches)
+            rows = _scored(packed.frame(chunk.rows[at]))
+            scores = np.empty(listed[at].shape, np.float32)
+            chosen = np.empty((len(packed.guides[0]), len(scores)), np.uint16)
+            kernels.choose_groups(tuple(rows), *packed.guides, self.probes, chosen)
+            scored += chosen.size + kernels.meet_groups(tuple(rows), chosen, packed.members, listed[at], scores)
+            if d > _NARROW:  # spare measuring the centres that are surely too far
+                doubt = 4 * dot_error(d) * packed.largest_scale * rows.scales
+                listed[at][scores > (scores[:, m - 1] + doubt)[:, None]] = kernels.NONE
+        return listed, scored
