@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,8 @@ _GUIDE_STEPS = 4
 _CENTERS_PER_GUIDE = 64  # that the guides are fitted to, at most
 
 
-class Approximation(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Approximation:
     """An index, and how it was found to do."""
 
     index: CenterIndex
@@ -50,7 +51,7 @@ def exactly(exact: CenterIndex) -> Approximation:
 
 def _shuffle_keys(centers: Array) -> Array:
     """Return a number for each centre that looks random, and depends on the centre alone."""
-    direction = np.random.default_rng(0).random(centers.shape[1])
+    direction = np.random.default_rng(0).random(int(centers.shape[1]))
     products = [portable.row_dots(centers[at], direction) for at in row_spans(*centers.shape)]
     bits = np.concatenate(products).view(np.uint64)
     return np.asarray((bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15))

@@ -55,9 +55,9 @@ def refilled(points: Points, centers: Array, clusters: Clusters) -> Array:
     for at in row_spans(*centers.shape):
         residuals = clusters.residuals[at].copy()
         moved = centers[at].astype(np.float64)
-        for i in np.flatnonzero((at.start <= donors) & (donors < at.stop)):
+        for i in np.flatnonzero((at.start <= donors) & (donors < at.stop)).tolist():
             residuals[donors[i] - at.start] -= far.weights[i] * (far_row(i) - centers[donors[i]])
-        for i in np.flatnonzero((at.start <= takers) & (takers < at.stop)):
+        for i in np.flatnonzero((at.start <= takers) & (takers < at.stop)).tolist():
             moved[takers[i] - at.start] = far_row(i)
         moved[filled[at]] += residuals[filled[at]] / weights[at][filled[at], None]
         means[at] = points.scaling.project(moved)

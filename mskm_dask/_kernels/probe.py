@@ -135,7 +135,7 @@ def meet_groups(rows: Any, chosen: Array, members: Any, listed: Array, scores: A
                 for panel in range(starts[group], starts[group + 1]):
                     score(values, length, picks, top, panels, panel, dots)
                     for offset in range(min(ROWS, stop - top)):
-                        i = np.uint32(picks[top + offset])
+                        i: Any = np.uint32(picks[top + offset])
                         squares = _squares(dots, offset, terms, panel * LANES, scales[i], norms[i])
                         nearer = lanes_up_to(squares, scores[i, last])
                         store(line, 0, squares)

@@ -1,6 +1,7 @@
 """The index in which a model's rows find their approximate labels."""
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 
 
-class ApproximateIndex(NamedTuple):
+@dataclass(frozen=True)
+class ApproximateIndex:
     """An index for dense rows, and the scaled centres that it was built from."""
 
     centers: Array

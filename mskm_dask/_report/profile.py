@@ -60,7 +60,7 @@ def _nearest_other(centers: Array, some: Array) -> Array:
     if k > _TABLE_SIDE:
         rows = centers if len(some) == k else centers[some]
         first, second = _nearest(rows, centers, 2).T
-        return np.where(first == some, second, first)
+        return np.asarray(np.where(first == some, second, first))
     products = np.zeros((k, k))
     for at in _blocks(d, k):
         part = np.subtract(centers[:, at], np.median(centers[:: k // 15 + 1, at], axis=0), dtype=float)
