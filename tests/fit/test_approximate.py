@@ -42,6 +42,14 @@ def test_the_figures_are_the_true_ones_of_the_labels_given(metric):
     assert model.inertia_ < 1.003 * np.sum(distances.min(axis=1) ** power)
 
 
+def test_a_step_takes_each_centre_to_the_mean_of_its_rows_in_all_chunks():
+    rows = np.concatenate([X, np.full((9000, 48), np.nan), NEW])  # some chunks have no rows left
+    before = fitted(rows, max_iter=0, nan_policy="omit")
+    after = fitted(rows, nan_policy="omit")
+    means = pd.DataFrame(rows).groupby(before.labels_).mean().drop(-1)
+    np.testing.assert_allclose(after.cluster_centers_[means.index], means, atol=1e-12)
+
+
 def test_a_row_gets_one_label_however_it_comes(model):
     np.testing.assert_array_equal(model.predict(X), model.labels_)
     np.testing.assert_array_equal(model.predict(da.from_array(X[::-1], (997, -1)))[::-1], model.labels_)

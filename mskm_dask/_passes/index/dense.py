@@ -116,10 +116,13 @@ class DenseIndex(CenterIndex):
 
     def _zero_sums(self, chunk: Chunk) -> Array:
         """Return an empty table for `add_labelled`."""
-        centers = self.padded_centers
-        if centers.size >= _FLOAT32_SUMS and chunk.rows.itemsize < 8:
-            return np.zeros(centers.shape, np.float32)
-        return np.zeros(centers.shape)
+        return np.zeros(self.padded_centers.shape, self.sums_dtype(chunk))
+
+    def sums_dtype(self, chunk: Chunk) -> Any:
+        """Return the type in which rows like these are summed."""
+        if self.padded_centers.size >= _FLOAT32_SUMS and chunk.rows.itemsize < 8:
+            return np.float32
+        return np.float64
 
 
 def price_list(prices: Array | None, k: int) -> Array:

@@ -1,5 +1,6 @@
 """Approximate labels: a row meets only some groups of the centres. `_kernels/probe.py` explains which."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from mskm_dask._kernels import probe as kernels
 from mskm_dask._kernels.panels import LANES, dot_error
-from mskm_dask._passes.index.base import Nearest, RelabellingIndex
+from mskm_dask._passes.index.base import Nearest, RelabellingIndex, Totals
 from mskm_dask._passes.index.dense import DenseIndex, unfilled
 from mskm_dask._passes.screen import Quantised, as_panels, quantised, view_of
+from mskm_dask._passes.sparse import row_spans
 from mskm_dask._passes.tiles import Frame, tile_spans
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
@@ -84,6 +86,28 @@ class Groups:
         )
 
 
+@dataclass(frozen=True)
+class _SomeSums:
+    """The sums of the clusters that have rows. Of very many centres a chunk has few, and all sums would be large."""
+
+    clusters: Array  # ascending
+    table: Array
+
+    def __add__(self, other: "_SomeSums") -> "_SomeSums":
+        clusters = np.union1d(self.clusters, other.clusters)
+        table = self.spread_over(clusters)
+        places = clusters.searchsorted(other.clusters)
+        for at in row_spans(*other.table.shape):
+            table[places[at]] += other.table[at]
+        return _SomeSums(clusters, table)
+
+    def spread_over(self, clusters: Array) -> Array:
+        """Return a table with a line for each of some clusters, among which are these."""
+        table = np.zeros((len(clusters), self.table.shape[1]), self.table.dtype)
+        table[clusters.searchsorted(self.clusters)] = self.table
+        return table
+
+
 class ProbedIndex(RelabellingIndex):
     """A row gets the nearest centre of the `probes` groups whose guides are nearest to it."""
 
@@ -112,6 +136,17 @@ class ProbedIndex(RelabellingIndex):
         if len(short):
             found.labels[short], found.squares[short] = self.exact.cheapest(Chunk(chunk.rows[short]), m)
         return found
+
+    def totals_for(self, chunk: Chunk, labels: Array) -> tuple[Totals, Nearest]:
+        exact = self.groups.exact
+        clusters, places = np.unique(labels, return_inverse=True)
+        some, measured = DenseIndex(exact.centers[clusters], self.scaling).totals_for(chunk, places)
+        sums = _SomeSums(clusters, some.sums.astype(exact.sums_dtype(chunk), copy=False))
+        found = Nearest(labels, measured.squares)
+        return Totals.of(sums, chunk, found, self.k), found
+
+    def residuals(self, totals: Totals) -> Any:
+        return self.exact.residuals(totals._replace(sums=totals.sums.spread_over(np.arange(self.k))))
 
     def work(self, chunk: Chunk) -> float:
         """Return how many centres and guides a row scores, on average."""
