@@ -20,6 +20,7 @@ from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import ASSIGNMENTS, DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit
 from mskm_dask._model.apply import points_for
+from mskm_dask._model.centers import names_a_file
 from mskm_dask._model.few_rows import for_no_rows, has_no_rows, label_few_rows, source_of_small_frame
 from mskm_dask._model.fitted import Fitted
 from mskm_dask._model.indexes import ApproximateIndex
@@ -75,8 +76,9 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     effort : "low", "normal" or "high": the sample sizes and step counts of "lookahead".
     swap_size, n_steps : the centres swapped in a step, and the number of steps.
     sample_size : the rows to search on. None is all rows; so is "auto" for the paper's searches.
-    init : "k-means++", "random", an array of centres in the data's own units, or a function
-        `init(X, n_clusters, random_state)` that gives one. Unless X is in memory, it sees a sample.
+    init : "k-means++", "random", centres in the data's own units and in any form that X may have, or a function
+        `init(X, n_clusters, random_state)` that gives them. Unless X is in memory, it sees a sample.
+        Cluster i is the successor of centre i.
     n_init : the number of starts, of which the cheapest is kept. "auto" follows scikit-learn if method="none".
     max_iter, tol : limits of the last Lloyd stage, as in scikit-learn.
     max_time : seconds after which no step starts. The exact cost and the labels still take their passes.
@@ -257,25 +259,26 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             saving.save(self, self._parameters_to_save(), place, overwrite=overwrite, report=report)
 
     def _parameters_to_save(self) -> dict[str, Any]:
-        """Today's parameters, as JSON can hold them. For a generator or a function, what the fit got from it."""
+        """Today's parameters, as JSON can hold them. For a generator, a function or a file, what the fit got."""
         of_fit = self._fitted.parameters
         seed = of_fit["random_state"]
         if isinstance(self.random_state, numbers.Integral):
             seed = check.seed_from(self.random_state)
-        settings = self._settings([self.n_clusters], seed)
+        from_fit = {}
+        if callable(self.init) or names_a_file(self.init):  # which may be gone
+            from_fit = {"init": of_fit["init"], "n_init": of_fit["n_init"]}
+        settings = self._settings([self.n_clusters], seed, **from_fit).for_features(self._fitted.feature_names)
         parameters = settings.given | {"n_clusters": settings.ks[0], "random_state": seed}
-        if callable(self.init):
-            parameters |= {"init": of_fit["init"], "n_init": of_fit["n_init"]}
         for name, default in _NOT_SETTINGS.items():
             if getattr(self, name) != default:
                 parameters[name] = np.asarray(getattr(self, name)).item()
         return parameters
 
-    def _settings(self, ks: list[Any], seed: int) -> Settings:
+    def _settings(self, ks: list[Any], seed: int, **instead: Any) -> Settings:
         check.one_of("algorithm", self.algorithm, ("lloyd", "elkan"))
         if not isinstance(self.copy_x, bool | np.bool_):
             raise InputError(f"copy_x must be True or False, not {self.copy_x!r}.")
-        return Settings.checked(ks, seed, **{name: getattr(self, name) for name in DEFAULTS})
+        return Settings.checked(ks, seed, **{name: getattr(self, name) for name in DEFAULTS} | instead)
 
     def _run(self, X: Any, ks: list[Any], sample_weight: Any) -> tuple[Fit, list[Model]]:
         """Fit each of these values of k."""
@@ -306,7 +309,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             raise NotFittedError(f"partial_fit has had {rows} rows, and n_clusters={self.n_clusters} needs more.")
         settings = self._settings([self.n_clusters], stream.seed)
         with blocking_allowed():
-            model = search_stream(stream, settings, _Printer(self.verbose))
+            model = search_stream(stream, settings, _Printer(self.verbose), self._previous_centers)
         _warn_of_empty_clusters(model)
         return model
 

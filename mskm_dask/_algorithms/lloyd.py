@@ -113,6 +113,9 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         track.record(track.centers, clusters.cost)
     for steps_done in track.steps(rule.max_iter):
         before = clusters
+        if points.scaling.geometry.is_exact_fit(before.costs, before.weights, track.centers.dtype):
+            track.record(track.centers, before.cost, last=True)  # or empty clusters would chase rounding for ever
+            break
         step = _propose(points, track.centers, before, rule)
         if step.promise <= rule.settled * before.cost:
             track.record(track.centers, before.cost, last=True)

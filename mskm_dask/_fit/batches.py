@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mskm_dask._algorithms.numbering import successors
 from mskm_dask._algorithms.sample import Sample, draw_sample, pilot_size
 from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS
 from mskm_dask._algorithms.summary import Weighted
@@ -13,12 +14,13 @@ from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import Settings
 from mskm_dask._fit.stages import Fit
 from mskm_dask._model.apply import check_width
-from mskm_dask._model.labelled import Batch
+from mskm_dask._model.labelled import Batch, reordered
 from mskm_dask._model.stream_state import StreamState
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points, SourcePoints, itself
 from mskm_dask._passes.scan import LARGEST, ColumnStats, Scan, column_stats, merge_columns, scan
 from mskm_dask._runtime.cleaning import Cleaner
+from mskm_dask._types import Array
 from mskm_dask._types.model import Model
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
@@ -72,8 +74,11 @@ def add_batch(stream: StreamState, source: Source, settings: Settings) -> tuple[
     return stream, Batch(source=source, omit=settings.omit, digests=read.digests)
 
 
-def search_stream(stream: StreamState, settings: Settings, observer: Observer) -> Model:
-    """Run the usual search on the summary. The model's costs are estimates for the whole stream."""
+def search_stream(stream: StreamState, settings: Settings, observer: Observer, previous: Array | None) -> Model:
+    """Run the usual search on the summary. The model's costs are estimates for the whole stream.
+
+    The `previous` centres, in the data's own units, give the clusters their numbers and nothing else.
+    """
     rows, weights = stream.summary.whole
     source = Source(
         rows=rows,
@@ -86,6 +91,8 @@ def search_stream(stream: StreamState, settings: Settings, observer: Observer) -
     nan_policy = "omit" if _directions_may_vanish(stream) else "raise"
     settings = dataclasses.replace(settings, nan_policy=nan_policy, sample_size="auto")
     (model,) = Fit(source, settings, observer, fingerprint=False, scaling=stream.scaling).run()
+    if previous is not None:
+        model = reordered(model, successors(stream.scaling.apply(previous), model.centers, sparse=source.sparse))
     stages = [dataclasses.replace(stage, on_sample=True, passes=0) for stage in model.stages]
     return dataclasses.replace(model, stages=stages, exemplars=None, stream_weights=model.cluster_weights)
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from mskm_dask import _checks as check
 from mskm_dask._errors import InputError
 from mskm_dask._fit.parameter import Parameter, declare
+from mskm_dask._model.centers import GivenCenters, names_a_file, read_centers
 from mskm_dask._passes.draws import subkey
 from mskm_dask._search.choice import refuse_if_too_large
 from mskm_dask._search.options import EFFORTS, METHODS, SearchOptions
@@ -50,6 +51,7 @@ class Settings:
     ks: tuple[int, ...]
     seed: int
     given: dict[str, Any]  # the estimator's parameters, as JSON can hold them; but a large `init` stays an array
+    init_names: tuple[str, ...] | None = None  # of the columns of `init`, if it came with any
 
     method: str = declare("lookahead", "search", words=(*METHODS, "none"))
     effort: str = declare("normal", "search", words=EFFORTS)
@@ -75,17 +77,28 @@ class Settings:
         if not 0 < len(ks) <= MAX_CHOICES:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
+        init = given["init"]
+        init_names = None
+        if names_a_file(init) or not (isinstance(init, str) or callable(init)):
+            init, init_names = read_centers("init", init, given["feature_dim"])
+            given["init"] = init
         values = {name: PARAMETERS[name].checked(name, value) for name, value in given.items()}
-        init = values["init"]
         unguided = callable(init) or (isinstance(init, str) and init == "random")
         if isinstance(given["n_init"], str) and unguided and values["method"] == "none":
             values["n_init"] = _RANDOM_STARTS  # as in scikit-learn; a search does more than restarts would
         as_given = {name: _for_json(value) for name, value in given.items()}
-        settings = cls(ks=tuple(ks), seed=seed, given=as_given, **values)
+        settings = cls(ks=tuple(ks), seed=seed, given=as_given, init_names=init_names, **values)
         refuse_if_too_large(settings.search, ks[-1])
         if isinstance(settings.sample_size, int):
             check.whole("sample_size", settings.sample_size, ks[-1])
         return settings
+
+    def for_features(self, names: tuple[str, ...] | None) -> Self:
+        """The settings with the columns of `init` in the data's order, if both have names."""
+        if self.init_names is None:
+            return self
+        init = GivenCenters(self.init, self.init_names).for_features(names)
+        return replace(self, init=init, init_names=None, given=self.given | {"init": _for_json(init)})
 
     @cached_property
     def search(self) -> SearchOptions:
@@ -117,11 +130,12 @@ class Settings:
 
     def start_centers(self, value: Any, n_features: int, k: int | None = None) -> Array:
         """Checked, for one k or for all."""
-        centers = check.centers_from("init", value.toarray() if hasattr(value, "toarray") else value, None)
+        centers = check.centers_from("init", value, None)
         wrong = f"init: The shape of the initial centers {centers.shape} does not match the number of"
         if centers.shape[1] != n_features:
             raise InputError(f"{wrong} features of the data, {n_features}.")
-        if others := {k or each for each in self.ks} - {len(centers)}:
+        others = {k or each for each in self.ks} - {len(centers)}
+        if others:
             raise InputError(f"{wrong} clusters, n_clusters={max(others)}.")
         return centers
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from mskm_dask import _checks as check
 from mskm_dask._algorithms.lloyd import Rule
+from mskm_dask._algorithms.numbering import successors
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit import old_checkpoints
 from mskm_dask._fit.approximate import ApproximateLloyd, slow_labels_hint
@@ -24,9 +25,12 @@ from mskm_dask._passes.draws import subkey
 from mskm_dask._search.strategy import SearchStage
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._store.place import Place
+from mskm_dask._types import Array
 from mskm_dask._types.model import ByRow, Model, Preview, Stage
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Source
+
+_MOST_VARIANCE = 1000  # over that within the clusters
 
 
 class Fit:
@@ -45,6 +49,7 @@ class Fit:
 
         A `scaling` takes the place of the one that the settings would find.
         """
+        settings = settings.for_features(source.feature_names)
         self.source = source
         self.settings = settings
         self._progress = Progress(observer, settings.max_time)
@@ -113,11 +118,9 @@ class Fit:
     def _seed(self, start: Start) -> None:
         strategy = self.plan.strategy(start.k)
         key = subkey(start.key, "seed")
-        scaling = self.data.scaling
         with self._stage_of(start, "seed", 0):
             if self.scanned.given_centers:
-                given = self.narrowing.cut(self.scanned.given_centers[start.key])
-                start.track = strategy.start_at(scaling.apply(check.directions("init", given, scaling)))
+                start.track = strategy.start_at(self._first_centers(start))
             elif self.settings.init == "random":
                 start.track = strategy.seed_randomly(start.k, key)
             else:
@@ -137,14 +140,27 @@ class Fit:
             )
             with self._stage_of(start, name, index):
                 strategy.run_stage(self._watched_track(start, name), stage)
+                if name == strategy.stage_names[-1] and self.scanned.given_centers:
+                    self._keep_numbers(start)
+
+    def _first_centers(self, start: Start) -> Array:
+        """Those that the user gave, scaled."""
+        scaling = self.data.scaling
+        given = self.narrowing.cut(self.scanned.given_centers[start.key])
+        return scaling.apply(check.directions("init", given, scaling))
+
+    def _keep_numbers(self, start: Start) -> None:
+        """Swaps reorder the centres. Give each the number of the first centre that it succeeds, which Lloyd keeps."""
+        assert start.track
+        order = successors(self._first_centers(start), start.track.centers, sparse=self.data.sparse)
+        start.track.centers = start.track.centers[order]
 
     def _lloyd(self, starts: list[Start]) -> list[tuple[Start, Clusters]]:
         tracks = [self._watched_track(start, "lloyd") for start in starts]
         if self.data.scaling.kind == "none":  # the cost must be that of the centres that the user gets
             for track in tracks:
                 track.centers = track.centers.astype(self.scanned.rows.center_dtype, copy=False)
-        plain = Rule(max_iter=self.settings.max_iter, min_shift=self.settings.tol * self.narrowing.mean_variance())
-        rules = [self.plan.strategy(start.k).lloyd_rule(start.k, plain) for start in starts]
+        rules = [self._lloyd_rule(start) for start in starts]
         self._last_stage = self._choose_last_stage()
         with self._stage("lloyd") as stage:
             clusters = self._last_stage.run(tracks, rules, self.plan.leading.first_labelled_pass(rules[-1]))
@@ -153,6 +169,16 @@ class Fit:
         for start, track in zip(starts, tracks, strict=True):
             start.stages["lloyd"] = dataclasses.replace(stage, cost=track.cost, history=track.history)
         return list(zip(starts, clusters, strict=True))
+
+    def _lloyd_rule(self, start: Start) -> Rule:
+        """As in scikit-learn, `tol` counts in variances. After a search, one that extreme rows make is not believed."""
+        strategy = self.plan.strategy(start.k)
+        variance = self.narrowing.mean_variance()
+        if strategy.stage_names:
+            within_clusters = start.last_cost / self.scanned.rows.columns.weight / self.source.n_features
+            variance = min(variance, _MOST_VARIANCE * within_clusters)
+        plain = Rule(max_iter=self.settings.max_iter, min_shift=self.settings.tol * variance)
+        return strategy.lloyd_rule(start.k, plain)
 
     def _choose_last_stage(self) -> LastStage:
         if self.settings.approximate:

@@ -53,7 +53,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
 
     def _forget(self, *names: str) -> None:
         for name in names:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _adopt(self, labelled: Labelled, rows: RowsReference | None = None) -> Self:
         """Become the estimator of a fit."""
@@ -175,7 +175,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
             contents = pickling.restored(attributes.pop(_PICKLE_KEY))
         else:
             contents = old_pickles.take_contents(attributes)
-        vars(self).update(self._default_parameters())  # for those that came after the pickle
+        self.__dict__.update(self._default_parameters())  # for those that came after the pickle
         if contents.model:
             self._adopt_centers(contents.model)
             self._show_rows(contents.by_row, contents.names)

@@ -52,6 +52,8 @@ def label(model: Model, points: SourcePoints) -> Labelled:
 def without_rows(model: Model) -> Labelled:
     """The results of no rows."""
     k = len(model.centers)
+    if model.stream_weights is None:  # the stream begins with a fit
+        model = dataclasses.replace(model, stream_weights=model.cluster_weights)
     model = dataclasses.replace(
         model,
         cost=0.0,

@@ -121,7 +121,7 @@ def label_tables(by_row: ByRow, names: RowNames, *, distances: bool = False) -> 
     if distances:
         arrays["distance"] = by_row.distances
     step = max(_ROWS_AT_ONCE // math.prod(labels.shape[1:]), labels.chunksize[0])
-    for start in range(0, labels.shape[0], step):
+    for start in range(0, max(1, labels.shape[0]), step):  # a run without rows gives the headings
         part = slice(start, min(start + step, labels.shape[0]))
         (computed,) = da.compute({name: array[part] for name, array in arrays.items()})
         headings, values = zip(*_row_names(names, part), *_results(computed), strict=True)

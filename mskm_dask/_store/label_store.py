@@ -57,7 +57,7 @@ def _regular(values: da.Array, shape: tuple[int, ...]) -> Any:
     room //= math.prod(values.shape[1:])
     for length in reversed(shape):
         chunks.append(max(1, min(length, room)))
-        room //= length
+        room //= max(1, length)
     return values.reshape(*shape, *values.shape[1:]).rechunk((*reversed(chunks), *values.shape[1:]), method="tasks")
 
 

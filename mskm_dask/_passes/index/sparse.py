@@ -28,6 +28,7 @@ from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows
 
 _NO_SHIFTS = np.empty((2, 0))
+_ROUNDING = 1e-9  # of a sum, at most
 _NO_TABLE = np.empty((0, 0))
 
 
@@ -168,7 +169,8 @@ class SparseResiduals:
     def __init__(self, totals: Totals, index: SparseIndex) -> None:
         self._sums = totals.sums
         self._weights = totals.weights
-        self._costless = totals.squares * index.scaling.cost_per_square == 0
+        # A mean is no farther from its centre than its rows are. Twice as far is the rounding of large sums.
+        self._longest_moves = 2 * np.sqrt(totals.squares / np.maximum(totals.weights, 1e-300))
         self._centers = index.centers
         self._scale = index.scale
 
@@ -178,8 +180,9 @@ class SparseResiduals:
         entries = self._sums.entries[at]
         entries.data /= np.repeat(weights, np.diff(entries.indptr))
         means = self._scale.dense(entries, self._sums.shares[at] / weights)
-        costless = self._costless[at]
-        means[costless] = centers[at][costless]
+        longest = self._longest_moves[at]
+        for i in np.flatnonzero(longest <= _ROUNDING * np.abs(entries.data).max(initial=0)):
+            np.copyto(means[i], centers[at][i], where=np.abs(means[i] - centers[at][i]) > longest[i])
         return means
 
     def __getitem__(self, at: slice) -> Array:
@@ -187,7 +190,9 @@ class SparseResiduals:
         centers = self._centers[at].toarray()
         if self._scale.origin is not None:
             centers = centers + self._scale.origin
-        return np.asarray((sums - self._weights[at, None] * centers) * ~self._costless[at, None])
+        residuals: Array = sums - self._weights[at, None] * centers
+        residuals[np.abs(residuals) > (self._weights[at] * self._longest_moves[at])[:, None]] = 0
+        return residuals
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self[:]
