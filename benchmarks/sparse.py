@@ -15,6 +15,7 @@ import resource
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -25,7 +26,20 @@ from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans
 from pipelines.datasets import data_folder
 
-CASES = {"entries-100": ("entries", 100), "entries-1000": ("entries", 1000), "glosses-100": ("glosses", 100)}
+
+class Case(NamedTuple):
+    name: str
+    k: int
+    rows: int | None = None  # only the first so many
+    speedup: float = 25  # over scikit-learn, that `normal` is to reach
+
+
+CASES = {
+    "entries-100": Case("entries", 100),
+    "entries-1000": Case("entries", 1000),
+    "glosses-100": Case("glosses", 100),
+    "glosses-50": Case("glosses", 50, rows=100_000, speedup=12),  # scikit-learn needs few iterations here
+}
 PARTS = ("normal", "low", "MiniBatchKMeans", "sparsekmeans", "scikit-learn")
 COPIES, LIMIT, PATIENCE = (3, 30), 10**9, 600
 
@@ -68,11 +82,13 @@ def contender(part):
 
 
 def _measure(case, part, rows, pipe):
-    (name, k), fit, process = CASES[case], contender(part), psutil.Process()
+    name, k, most_rows, _ = CASES[case]
+    fit = contender(part)
+    process = psutil.Process()
     imported = process.memory_info().rss
     fit(scipy.sparse.random(400, 200, 0.03, "csr", np.float32, 0), 4)  # compiles, or loads compiled code
     warm = process.memory_info().rss
-    X = matrix(name, rows)
+    X = matrix(name, rows or most_rows)
     pipe.send("started")
     before = sum(process.cpu_times()[:2])
     seconds, centers = timed(lambda: fit(X, k))
@@ -134,7 +150,8 @@ def verdicts(results):
                 yield f"{case}: cost of normal over {name}'s", normal["cost"] / peer["cost"], "≤", 1
         if normal and learn:
             stopped = ", at least: it was stopped" * ("stopped" in learn)
-            yield f"{case}: scikit-learn's time over normal's{stopped}", learn["seconds"] / normal["seconds"], "≥", 25
+            speedup = learn["seconds"] / normal["seconds"]
+            yield f"{case}: scikit-learn's time over normal's{stopped}", speedup, "≥", CASES[case].speedup
         for what in ("seconds", "cost") if low and mini else ():
             if what in mini:
                 yield f"{case}: {what} of low over MiniBatchKMeans'", low[what] / mini[what], "<", 1

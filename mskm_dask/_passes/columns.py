@@ -83,7 +83,7 @@ def _sparse_stats(rows: SparseRows, weights: Array) -> ColumnStats:
     has_zeros = counts < np.count_nonzero(weights)
     with np.errstate(all="ignore"):
         share = np.where(has_zeros, np.minimum(masses / weight, 1), 1)
-        scatter = scatter + mean**2 * masses * (1 - share)
+        scatter = scatter + np.square(mean) * masses * (1 - share)
     stats = ColumnStats(
         weight=weight,
         low=np.where(has_zeros, np.minimum(low, 0), low),
@@ -108,7 +108,7 @@ def _dense_stats(rows: Array, weights: Array) -> ColumnStats:
     low, high, first, second = sums[:, :d]
     with np.errstate(all="ignore"):
         mean = pivot[0, :d] + first / weight
-        scatter = np.maximum(second - first**2 / weight, 0)
+        scatter = np.maximum(second - np.square(first) / weight, 0)
     return ColumnStats(weight=weight, low=low, high=high, mean=mean, scatter=scatter)
 
 
@@ -130,7 +130,7 @@ def merge_columns(a: ColumnStats, b: ColumnStats) -> ColumnStats:
     share = b.weight / (a.weight + b.weight)
     gap = b.mean - a.mean
     with np.errstate(all="ignore"):
-        scatter = a.scatter + b.scatter + gap**2 * a.weight * share
+        scatter = a.scatter + b.scatter + np.square(gap) * a.weight * share
     return ColumnStats(
         weight=a.weight + b.weight,
         low=np.minimum(a.low, b.low),

@@ -141,7 +141,7 @@ class BoundedPasses(ExactPasses):
         else:
             totals = functools.reduce(np.add, map(follow, self._parts))
         costs = totals[:, COST] * self.points.scaling.cost_per_square
-        return Clusters(totals[:, : centers.shape[1]], totals[:, WEIGHT], costs, sum(costs.tolist()))
+        return Clusters(totals[:, : centers.shape[1]], totals[:, WEIGHT], costs, float(costs.sum()))
 
     def _moved_singly(self, centers: Array, clusters: Clusters) -> Clusters:
         """The clusters with the means and weights that Hartigan's rule gives them."""
@@ -186,7 +186,7 @@ class BoundedPasses(ExactPasses):
 
     def _draw_from(self, snapshots: list[_Snapshot], key: int, size: int) -> Draws:
         """Draw by D²: put marks at random along the running sum of the costs, and take the rows that they hit."""
-        total = sum(snapshot.summed_costs[-1] for snapshot in snapshots)
+        total = np.sum([snapshot.summed_costs[-1] for snapshot in snapshots])
         marks = np.random.default_rng(key).random(size) * total
         rows = np.empty((size, self.points.n_features))
         labels = np.empty(size, np.int32)

@@ -1,7 +1,7 @@
 """The work that each effort does on each size of sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mskm_dask._algorithms.lookahead import PROGRESS
 from mskm_dask._search.driver_sample import SampleSize
@@ -16,7 +16,7 @@ class Level:
 
     sample: SampleSize
     optional: bool = False  # whether it is left out unless its steps are cheap
-    epochs: float = 0  # of annealing, over as many rows as the sample asks for
+    epochs: float = 0  # of annealing
     max_iter: int = 30
     min_gain: float = 3e-3  # Lloyd stops when it gains less than this share of one cluster's cost
     max_steps: int = 0
@@ -29,43 +29,40 @@ class Level:
     returns: int = 2  # swaps in a row that lead back to the same cost, which end it too
 
 
-# The first level of a normal effort, if no annealing follows to mend what it leaves.
-ALONE = Level(
+_LOW_SWAP = Level(sample=SampleSize(rows_per_cluster=48, share=1 / 16), max_iter=6, max_steps=1, swaps=(1,))
+_LOW_ANNEALING = Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST_WHOLE_FROM), epochs=1, max_iter=1)
+
+_NORMAL_SWAPS = Level(
     sample=SampleSize(rows_per_cluster=192, share=1 / 10),
-    min_gain=1e-3,
+    max_iter=12,
+    min_gain=1e-2,
     max_steps=16,
     sweeps=0.7,
     decay=0.75,
-    patience=3,
+    progress=0.05,
+    patience=2,
 )
+_NORMAL_CLOSE_SWAPS = Level(  # a larger sample tells close minima apart
+    sample=SampleSize(rows_per_cluster=768, share=1 / 4),
+    optional=True,
+    min_gain=2e-3,
+    max_steps=6,
+    sweeps=0,
+    swaps=(0.7, 0.3),
+    tail_patience=1,
+)
+_NORMAL_ANNEALING = Level(sample=SampleSize(rows_per_cluster=4096, whole_from=_LAST_WHOLE_FROM), epochs=3, max_iter=4)
+
+# What takes the place of a level if the rows are few, sparse or not on the driver, and so are not annealed.
+WITHOUT_ANNEALING = {
+    _LOW_ANNEALING: replace(_LOW_ANNEALING, max_iter=8),
+    _NORMAL_SWAPS: replace(_NORMAL_SWAPS, max_iter=30, min_gain=1e-3, progress=PROGRESS, patience=3),
+    _NORMAL_ANNEALING: replace(_NORMAL_ANNEALING, max_iter=30),
+}
 
 EFFORTS = {
-    "low": (
-        Level(sample=SampleSize(rows_per_cluster=48, share=1 / 16), max_iter=6, max_steps=1, swaps=(1,)),
-        Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST_WHOLE_FROM), epochs=1, max_iter=1),
-    ),
-    "normal": (
-        Level(
-            sample=ALONE.sample,
-            max_iter=12,
-            min_gain=1e-2,
-            max_steps=16,
-            sweeps=0.7,
-            decay=0.75,
-            progress=0.05,
-            patience=2,
-        ),
-        Level(
-            sample=SampleSize(rows_per_cluster=768, share=1 / 4),
-            optional=True,
-            min_gain=2e-3,
-            max_steps=6,
-            sweeps=0,
-            swaps=(0.7, 0.3),
-            tail_patience=1,
-        ),
-        Level(sample=SampleSize(rows_per_cluster=4096, whole_from=_LAST_WHOLE_FROM), epochs=3, max_iter=4),
-    ),
+    "low": (_LOW_SWAP, _LOW_ANNEALING),
+    "normal": (_NORMAL_SWAPS, _NORMAL_CLOSE_SWAPS, _NORMAL_ANNEALING),
     "high": (
         Level(
             sample=SampleSize(rows_per_cluster=512, share=1 / 8),

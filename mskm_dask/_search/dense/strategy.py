@@ -8,7 +8,7 @@ from mskm_dask._algorithms.track import Track
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points
 from mskm_dask._search.dense.anneal import anneal
-from mskm_dask._search.dense.efforts import ALONE, EFFORTS, MOMENTUM, Level
+from mskm_dask._search.dense.efforts import EFFORTS, MOMENTUM, WITHOUT_ANNEALING, Level
 from mskm_dask._search.dense.lookahead import lookahead
 from mskm_dask._search.driver_sample import FEW_ROWS, DriverSampleStrategy, SampleSize
 from mskm_dask._search.options import SearchOptions
@@ -17,24 +17,29 @@ from mskm_dask._search.strategy import NEVER, SearchStage, stopping_early
 _CHEAP_WORK = {"low": 0, "normal": 7e7, "high": 1e9}  # steps × rows × k × d that take a fraction of a second
 _LAST_ITERATIONS = {"low": 1, "normal": 3, "high": 6}  # on all rows, after a sample that suffices
 _FEWEST_STEPS = 3  # that must be cheap for an optional level to run
+_MOST_REPEATS = 4  # of a row in an epoch
 _SETTLED_AT_LOW = 1e-3  # of the cost, below which a low effort does without a step
 
 
 def local_search(points: Points, track: Track, options: SearchOptions, key: int) -> None:
     """A single stage of swaps on all of these points."""
-    lookahead(points, track, ALONE, options.swap_size, options.n_steps, key)
+    lookahead(points, track, WITHOUT_ANNEALING[EFFORTS["normal"][0]], options.swap_size, options.n_steps, key)
 
 
 class DenseStrategy(DriverSampleStrategy):
     @cached_property
     def _levels(self) -> list[Level]:
-        """One for each stage. An optional level that would take long asks for no new rows, and so is skipped."""
+        """One for each stage. An optional level that is not worthwhile asks for no new rows, and so is skipped."""
         levels = list(EFFORTS[self.problem.effort])
-        k = self.ks[-1]
         for stage, level in enumerate(levels):
-            if level.optional and self._cheap_rows(k) < _FEWEST_STEPS * level.sample.rows(self.problem.n_rows, k):
+            if level.optional and not self._is_worthwhile(level.sample):
                 levels[stage] = replace(level, sample=levels[stage - 1].sample)
         return levels
+
+    def _is_worthwhile(self, size: SampleSize) -> bool:
+        """Whether several steps on such a sample are cheap."""
+        k = self.ks[-1]
+        return _FEWEST_STEPS * size.rows(self.problem.n_rows, k) <= self._cheap_rows(k)
 
     def _cheap_rows(self, k: int) -> float:
         """The rows × steps that take so little time that they are always worthwhile."""
@@ -61,7 +66,7 @@ class DenseStrategy(DriverSampleStrategy):
             level = replace(level, max_steps=0)
             n_steps = None
         if self._anneals(k, stage.index) and not track.history:
-            visits = level.epochs * min(points.n_rows, level.sample.rows(self.problem.n_rows, k))
+            visits = level.epochs * self._epoch_rows(k, stage.index)
             track.centers = anneal(points, track.centers, visits, track.deadline, subkey(stage.key, "anneal"))
         lookahead(points, track, level, options.swap_size, n_steps, stage.key)
 
@@ -79,12 +84,19 @@ class DenseStrategy(DriverSampleStrategy):
             return False
         return not self.problem.sparse and (self.gathers or self.on_sample(k, stage))
 
+    def _epoch_rows(self, k: int, stage: int) -> int:
+        """The visits in an epoch. Centres need many to get anywhere, so few rows are each visited several times."""
+        size = self._levels[stage].sample
+        rows = self.sample_rows(k)[stage]
+        fewest = min(size.rows_per_cluster * k // 2, _MOST_REPEATS * rows)
+        return max(min(rows, size.rows(self.problem.n_rows, k)), fewest)
+
     def _affordable_level(self, k: int, stage: int) -> Level:
         """The stage's level, with its steps cut to what the data's size makes worthwhile."""
         problem = self.problem
         level = self._levels[stage]
-        if problem.effort == "normal" and stage == 0 and not self._anneals(k, len(self._levels) - 1):
-            level = ALONE
+        if not self._anneals(k, len(self._levels) - 1):
+            level = WITHOUT_ANNEALING.get(level, level)
         affordable = (level.sweeps * problem.n_rows + self._cheap_rows(k)) / self.sample_rows(k)[stage]
         steps = int(min(level.max_steps, max(1, affordable)))
         patience = level.patience + min(k // 64, 2)  # more centres have more to gain
@@ -101,7 +113,7 @@ class DenseStrategy(DriverSampleStrategy):
             return replace(rule, momentum=MOMENTUM)
         # The last stage was Lloyd on these very rows, so even the first step may be left out.
         settled = max(rule.settled, rule.min_promise)
-        if problem.effort == "low" and not problem.wants_convergence:
+        if problem.effort == "low" and self._anneals(k, len(self._levels) - 1) and not problem.wants_convergence:
             settled = max(settled, _SETTLED_AT_LOW)
         return replace(rule, settled=settled, min_promise=0)
 
