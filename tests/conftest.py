@@ -13,6 +13,7 @@ from pipelines.cli import main
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
+KILLED = 9 if sys.platform == "win32" else -9  # the exit code after `os.kill(pid, 9)`
 
 settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)

@@ -1,6 +1,7 @@
 """New processes, forks and event loops."""
 
 import asyncio
+import sys
 
 import dask.dataframe as dd
 import numpy as np
@@ -52,6 +53,7 @@ print(*{"dask.array", "distributed", "zarr", "xarray", "ml_dtypes", "matplotlib"
     assert spawn("-c", script).communicate()[0].split() == [str(expected), "True"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Windows has no fork, and on macOS it is unsafe")
 def test_a_forked_child_fits_after_its_parent(spawn):
     process = spawn("-c", FORKING)
     output = process.communicate()[0]

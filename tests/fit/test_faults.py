@@ -1,4 +1,3 @@
-import resource
 import signal
 from pathlib import Path
 
@@ -9,10 +8,13 @@ from mskm_dask import MultiSwapKMeans
 from mskm_dask._fit import state
 from mskm_dask._store import atomic
 from tests import oracle
+from tests.conftest import KILLED
+
+SIGKILL = 9  # Windows has no name for it
 
 # The real command, with a signal to itself at the n-th call of some function.
 DYING = """
-import gc, os, pkgutil, sys
+import gc, os, pkgutil, signal, sys
 gc.disable()
 from mskm_dask._fit import state
 from pipelines.cli import main
@@ -23,7 +25,9 @@ owner, left = pkgutil.resolve_name(owner), [int(calls)]
 real = getattr(owner, name)
 def dying(*args, **options):
     left[0] -= 1
-    if not left[0]:
+    if not left[0] and sys.platform == "win32" and number != "9":
+        signal.raise_signal(int(number))  # there, os.kill ends a process whatever the signal
+    elif not left[0]:
         os.kill(os.getpid(), int(number))
     return real(*args, **options)
 setattr(owner, name, dying)
@@ -40,18 +44,18 @@ def _data(_own_folders):
 @pytest.mark.parametrize(
     ("where", "calls", "number"),
     [
-        ("mskm_dask._store.row_store.describe_rows", 1, signal.SIGKILL),
+        ("mskm_dask._store.row_store.describe_rows", 1, SIGKILL),
         ("mskm_dask._fit.scanning.scan", 1, signal.SIGTERM),
-        ("mskm_dask._search.dense.swap.merge_cheapest", 3, signal.SIGKILL),
+        ("mskm_dask._search.dense.swap.merge_cheapest", 3, SIGKILL),
         ("mskm_dask._search.dense.swap.merge_cheapest", 3, signal.SIGINT),
-        ("mskm_dask._fit.last_stage.lloyd_together", 1, signal.SIGKILL),
-        ("mskm_dask._store.run_folder.write_summary", 1, signal.SIGKILL),
+        ("mskm_dask._fit.last_stage.lloyd_together", 1, SIGKILL),
+        ("mskm_dask._store.run_folder.write_summary", 1, SIGKILL),
     ],
 )
 def test_a_killed_run_resumes_to_the_same_result(spawn, mskm, where, calls, number):
     process = spawn("-c", DYING, where, calls, int(number), *JOB, "-o", "broken")
     assert "Traceback" not in process.communicate()[0]
-    assert process.returncode == (-9 if number == signal.SIGKILL else 130)
+    assert process.returncode == (KILLED if number == SIGKILL else 130)
     assert not Path("broken").exists()
     mskm(*JOB, "-o", "broken")
     mskm(*JOB, "-o", "whole")
@@ -93,7 +97,7 @@ def test_a_killed_estimator_does_not_repeat_its_steps(spawn, monkeypatch):
         "sys.exit(main(arguments))",
         "import mskm_dask; mskm_dask.MultiSwapKMeans(method='greedy', max_iter=0, checkpoint='c').fit('x.csv')",
     )
-    assert spawn("-c", script, "mskm_dask._search.paper.multiswap.with_draws", 41, 9).wait() == -9
+    assert spawn("-c", script, "mskm_dask._search.paper.multiswap.with_draws", 41, 9).wait() == KILLED
     expected, steps = MultiSwapKMeans(method="greedy", max_iter=0, random_state=0).fit("x.csv"), []
     monkeypatch.setattr("mskm_dask._estimator._Printer.stepped", lambda self, cost: steps.append(cost))
     assert MultiSwapKMeans(method="greedy", max_iter=0, checkpoint="c").fit("x.csv").inertia_ == expected.inertia_
@@ -138,6 +142,7 @@ def test_two_runs_cannot_write_to_one_folder(spawn, tmp_path):
 
 
 def test_a_full_disk_or_a_crash_leaves_the_earlier_run(spawn, mskm):
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of a file")
     mskm(*JOB, "-o", "run")
     mskm(*JOB, "-o", "copy")
     again = (*JOB, "-o", "run", "--seed", 1, "--overwrite")
@@ -151,7 +156,7 @@ def test_a_full_disk_or_a_crash_leaves_the_earlier_run(spawn, mskm):
     output = full.communicate()[0]
     assert "File too large" in output
     assert "Traceback" not in output
-    assert spawn("-c", DYING, "mskm_dask._store.run_folder.write_summary", 1, 9, *again).wait() == -9
+    assert spawn("-c", DYING, "mskm_dask._store.run_folder.write_summary", 1, 9, *again).wait() == KILLED
     oracle.assert_same_run("run", "copy")
 
 

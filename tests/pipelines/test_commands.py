@@ -161,7 +161,7 @@ def test_exports_keep_order_and_ids_and_defuse_formulas(mskm, frame):
         "label": list(result["labels"].values),
     }
     np.testing.assert_array_equal(pd.read_parquet("c.parquet").iloc[:, 1:], result["centers"])
-    rows = list(csv.reader(Path("run/labels.csv").read_text().splitlines()))
+    rows = list(csv.reader(Path("run/labels.csv").read_text("utf-8").splitlines()))
     assert [row[0] for row in rows[:6]] == ["who", "'=1+1", "-2", "007", "'@x", "a,b"]
     assert list(pd.read_csv("run/centers.csv")) == ["cluster", "a", "'=b", "<i>c</i>"]
     assert "--overwrite" in mskm("export", "run", "--labels", "l.parquet", code=2)
@@ -196,14 +196,14 @@ def test_a_sweep_writes_a_model_for_each_k(mskm):
         assert cost == pytest.approx(oracle.cost(X, model.cluster_centers_))
         np.testing.assert_array_equal(model.labels_, model.predict(X))
     oracle.assert_same_run("run", "run/k-5")
-    assert "Choosing k" in Path("run/report.html").read_text()
+    assert "Choosing k" in Path("run/report.html").read_text("utf-8")
     mskm("cluster", "x.csv", "-k", "3,4", "-o", "run", "--overwrite")
     assert sorted(path.name for path in Path("run").glob("k-*")) == ["k-3", "k-4"]
 
 
 def test_the_report_is_offline_escaped_and_optional(mskm):
     mskm("cluster", "x.csv", "-k", 2, "-o", "run")
-    page = Path("run/report.html").read_text()
+    page = Path("run/report.html").read_text("utf-8")
     assert "&lt;i&gt;c" in page
     assert "<i>c</i>" not in page
     assert page.count("<script") == 1  # which sorts the table
@@ -214,12 +214,12 @@ def test_the_report_is_offline_escaped_and_optional(mskm):
 
 def test_credentials_stay_out_of_the_run_folder(mskm):
     mskm("cluster", "x.csv", "-k", 2, "-o", "run", "--set", "data.storage_options.secret=hunter2")
-    assert "hunter2" not in Path("run/summary.json").read_text() + Path("run/report.html").read_text()
+    assert "hunter2" not in Path("run/summary.json").read_text("utf-8") + Path("run/report.html").read_text("utf-8")
 
 
 def test_init_writes_a_shipped_config(mskm):
     mskm("init", "rna")
-    assert Path("rna.yaml").read_text() == RNA[0].read_text()
+    assert Path("rna.yaml").read_text("utf-8") == RNA[0].read_text("utf-8")
     assert "--overwrite" in mskm("init", "rna", code=2)
 
 

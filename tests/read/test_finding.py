@@ -53,7 +53,10 @@ def test_globs_skip_what_folders_skip():
     put("parts/a/4.csv", "some,words\n")
     assert_refused("parts", r"4\.csv has no rows")
     os.remove("parts/a/4.csv")
-    os.symlink("gone.csv", "parts/a/5.csv")
+    try:
+        os.symlink("gone.csv", "parts/a/5.csv")
+    except OSError:
+        pytest.skip("on Windows, this user may make no links")
     assert_refused("parts", r"5\.csv")
 
 

@@ -16,6 +16,7 @@ from mskm_dask import MultiSwapKMeans, load
 from mskm_dask._store import outputs
 from mskm_dask._store.place import Place, redacted
 from tests import oracle
+from tests.conftest import KILLED
 
 X = oracle.blobs()
 
@@ -80,7 +81,7 @@ def test_a_command_killed_while_it_replaces_a_run_loses_nothing(s3, spawn, mskm)
     job = ("x.npy", "-k", 4, "-o", "s3://bucket/run", "--no-report", *s3.flags)
     process = spawn("-m", "pipelines.cluster", *job, "--overwrite")
     s3.fault = lambda method, path: process.kill() if path.startswith("/bucket/run/result.zarr/labels/c") else None
-    assert process.wait() == -9
+    assert process.wait() == KILLED
     assert "summary.json" not in s3.names("run")
     assert_same(load("s3://bucket/run", storage_options=s3.options), fit(4))
     assert "already holds this run" in mskm("cluster", *job)
