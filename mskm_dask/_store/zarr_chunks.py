@@ -23,6 +23,7 @@ Position = tuple[int, ...]  # of a chunk in the grid of chunks
 _NOT_STORED = 2**64 - 1  # as the start and the length of a chunk, in the index of a shard
 _CHECKSUM_BYTES = 4
 _NARROW_BYTES = 256  # of a line of a chunk
+_PADDING_ROWS = 24
 _SMALL_BAND_BYTES = 32 * 2**20
 
 
@@ -160,14 +161,20 @@ class ChunkReader:
         return narrow and columns.start == 0 and (small or height <= 2 * len(rows))
 
     def _read_by_bands(self, box: Box, positions: list[Position], chunks: Iterator[_Stored], result: Array) -> None:
-        """Decode each band of chunks that lie side by side, and then copy it into its rows."""
+        """Decode chunks that lie side by side, and then copy them into their rows together."""
+        height, width = self._decode.shape
         across = positions[-1][1] + 1
-        band = np.empty((across, *self._decode.shape), result.dtype)
+        # Half a band at a time: glibc returns twice its largest buffer to the system, and must fault it in again.
+        at_once = max(2, (across + 1) // 2)
+        # The padding keeps equal rows of the chunks from competing for the same lines of the cache.
+        band = np.empty((at_once, height + _PADDING_ROWS, width), result.dtype)[:, :height]
         for position in positions[::across]:
-            for target in band:
-                self._place(next(chunks), ..., target)
             in_chunk, in_box = _overlap(box, position, self._decode.shape)
-            _interleave(band[:, in_chunk[0]], result[in_box[0]])
+            for first in range(0, across, at_once):
+                for target in band[: across - first]:
+                    self._place(next(chunks), ..., target)
+                columns = slice(first * width, (first + at_once) * width)
+                _interleave(band[:, in_chunk[0]], result[in_box[0], columns])
 
     def _place(self, stored: _Stored, in_chunk: Any, target: Array) -> None:
         """Decode part of a chunk into its place, or put fill values there if the chunk is not stored."""

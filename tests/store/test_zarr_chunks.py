@@ -186,3 +186,11 @@ def test_blocks_follow_chunks_of_varying_size(monkeypatch):
 
     monkeypatch.setattr(blocks, "block_rows", lambda n_rows, row_bytes: 4)
     assert blocks.Blocks(Source(CheckedZarr(Varying())), omit=False).spans == [(0, 3), (3, 10)]
+
+
+@settings(max_examples=25)
+@given(st.integers(3, 9), st.integers(1, 4), st.integers(1, 19), st.integers(0, 8), st.sampled_from(["u1", "f4", "f8"]))
+def test_narrow_chunks_of_any_shape(height, width, columns, start, dtype):
+    rows = np.arange(1, 1 + 9 * columns).reshape(9, columns).astype(dtype)
+    array = zarr.create_array({}, data=rows, chunks=(height, width))
+    np.testing.assert_array_equal(CheckedZarr(array)[start:], rows[start:], strict=True)
