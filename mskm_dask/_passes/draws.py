@@ -51,7 +51,7 @@ class Arrivals(NamedTuple):
 
     def first(self, size: int) -> "Arrivals":
         """Return the earliest, in order. Ties go to the earlier row."""
-        order = np.argsort(self.times)
+        order = np.argsort(self.times)  # portable: ties are sorted again
         if (np.diff(self.times[order]) == 0).any():
             order = np.lexsort((self.positions, self.times))
         return self.take(order[:size])
@@ -146,7 +146,8 @@ def with_repeats(first: Arrivals, key: int, size: int) -> Arrivals:
     """Turn first arrivals into independent draws: each clock rings again and again, as a Poisson process."""
     if size == 1 or not len(first.times):
         return first
-    waits = np.random.default_rng(subkey(key, "repeats")).standard_exponential(size).tolist()
+    rng = np.random.default_rng(subkey(key, "repeats"))
+    waits = rng.standard_exponential(size).tolist()  # portable: but for ties, as docs/platforms.md says
     queue = list(zip(first.times.tolist(), range(size), strict=False))
     rates = first.rates.tolist()
     drawn = []
