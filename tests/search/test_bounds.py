@@ -56,6 +56,15 @@ def test_clusters_too_tight_for_float32_are_still_told_apart():
     assert MultiSwapKMeans(9, random_state=0).fit(X).inertia_ < 1.1 * X.size
 
 
+@pytest.mark.parametrize("weight", [0, 1e-80])
+def test_a_fill_value_with_next_to_no_weight_changes_nothing(weight):
+    X = oracle.blobs(600, 4, 8).astype("f4")
+    clean = MultiSwapKMeans(8, random_state=0).fit(X[20:]).inertia_
+    X[:20, 1] = 1e30
+    weights = np.where(np.arange(600) < 20, weight, 1.0)
+    assert MultiSwapKMeans(8, random_state=0).fit(X, sample_weight=weights).inertia_ == pytest.approx(clean, rel=1e-3)
+
+
 def test_a_row_leaves_a_small_cluster_by_hartigans_rule():
     """4 is nearest to the mean 2 only because it pulls that towards itself."""
     X, centers = np.array([[0.0], [4], [6.5], [6.5], [6.5]]), np.array([[2.0], [6.5]])

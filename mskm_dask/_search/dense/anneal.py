@@ -131,7 +131,6 @@ def _typical_weight(chunks: Sequence[Chunk], k: int) -> float:
     if not any(len(chunk.weights) for chunk in chunks):
         return 1.0
     weights = np.concatenate([chunk.mass() for chunk in chunks])
-    weights = weights[weights > 0]
     rank = max(len(weights) - 1 - k, 0)
     cap = float(np.partition(weights, rank)[rank])
     shares = np.minimum(weights, cap) / cap

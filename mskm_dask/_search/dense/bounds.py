@@ -92,7 +92,7 @@ class _Snapshot(NamedTuple):
 
 
 class BoundedPasses(ExactPasses):
-    """Where float32 cannot tell the clusters apart, they fall back on exact passes."""
+    """Where float32 cannot tell the clusters apart or hold a far row, they fall back on exact passes."""
 
     def __init__(self, points: Points, centers: Array) -> None:
         """`centers` tell the extent of the rows."""
@@ -122,7 +122,8 @@ class BoundedPasses(ExactPasses):
             self._least_cost = _CANCELLED * clusters.cost
             self._least_weight = _CANCELLED * clusters.weights.sum()
             about_origin = (clusters.weights[:, None] * np.square(centers - self._view.origin)).sum()
-            self._blurred = not clusters.cost > _SHARP * about_origin
+            overflowed = not all(math.isfinite(part.summed_costs[-1]) for part in self._parts)
+            self._blurred = overflowed or not clusters.cost > _SHARP * about_origin
             if self._blurred:
                 return super().assign(centers)
         elif clusters.cost < self._least_cost or lightest < self._least_weight:
@@ -200,8 +201,8 @@ class BoundedPasses(ExactPasses):
 
 
 def plain_chunks(points: Points) -> tuple[list[Chunk], Scaling]:
-    """The driver's chunks that have rows, and a scaling that kernels can apply: rows at unit length are copies."""
-    chunks = [chunk for chunk in points.chunks if len(chunk.rows)]
+    """The driver's rows that have weight, and a scaling that kernels can apply: rows at unit length are copies."""
+    chunks = [chunk for chunk in map(_with_weight, points.chunks) if len(chunk.rows)]
     scaling = points.scaling
     if not scaling.unit:
         return chunks, scaling
@@ -209,11 +210,18 @@ def plain_chunks(points: Points) -> tuple[list[Chunk], Scaling]:
     return copies, Scaling.identity(points.n_features)
 
 
+def _with_weight(chunk: Chunk) -> Chunk:
+    """The chunk without its rows of no weight, which may hold any fill value."""
+    if chunk.weights.all():
+        return chunk
+    kept = chunk.weights > 0
+    return Chunk(chunk.rows[kept], chunk.weights[kept])
+
+
 def _least_weight(chunk: Chunk) -> float:
-    """The least weight of a row that has any."""
     if not len(chunk.weights):
         return 1.0
-    return float(chunk.weights.min(where=chunk.weights > 0, initial=np.inf))
+    return float(chunk.weights.min())
 
 
 def passes_for(points: Points, centers: Array) -> ExactPasses:

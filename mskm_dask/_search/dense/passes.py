@@ -45,10 +45,11 @@ class ExactPasses:
         return assign(self.points, centers)
 
     def labels(self, centers: Array) -> Array | None:
-        """The rows' labels in the last pass, which had these centres. None unless the rows are on the driver."""
+        """The labels of the rows with weight in the last pass, which had these centres. None unless on the driver."""
         if not self.points.chunks:
             return None
-        return np.concatenate(self.points.collect("label", self.points.index(centers).labels))
+        index = self.points.index(centers)
+        return np.concatenate(self.points.collect("label", lambda chunk: index.labels(chunk)[chunk.mass() > 0]))
 
     def lloyd(self, centers: Array, rule: Rule, deadline: float) -> tuple[Array, Clusters]:
         """Run Lloyd from these centres. Returns where they end, and their clusters."""
