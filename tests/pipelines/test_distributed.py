@@ -113,7 +113,7 @@ def test_a_killed_worker_and_a_late_one_change_nothing(scheduler, data, monkeypa
     with Client(scheduler_file="s.json") as client:
         client.wait_for_workers(1)
 
-        def replace_the_worker(self, name):
+        def replace_the_worker(self, name, k):
             if name == "search":
                 worker()
                 client.wait_for_workers(2)
