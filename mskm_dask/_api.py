@@ -3,13 +3,14 @@
 from mskm_dask._algorithms.lloyd import Rule, lloyd
 from mskm_dask._algorithms.seeding import kmeans_plusplus
 from mskm_dask._algorithms.track import Track, deadline_after
-from mskm_dask._checks import MAX_CLUSTERS, enough_rows
+from mskm_dask._bounded.priced import CheapestIndex
+from mskm_dask._checks import MAX_CLUSTERS, Size, enough_rows
 from mskm_dask._errors import InputError, check_format_version, nearest_hint
 from mskm_dask._fit.approximate import slow_labels_hint
 from mskm_dask._fit.choose import compare
 from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.parameter import Parameter
-from mskm_dask._fit.plan import Plan
+from mskm_dask._fit.plan import BOUNDED_STAGES, Plan
 from mskm_dask._fit.progress import Observer
 from mskm_dask._fit.settings import DEFAULTS, MAX_CHOICES, PARAMETERS, Settings
 from mskm_dask._fit.stages import Fit
@@ -44,17 +45,19 @@ from mskm_dask._store import (
 from mskm_dask._store.label_store import finish_store
 from mskm_dask._store.names import portable_name, windows_allows
 from mskm_dask._store.place import Place, is_url, redacted
-from mskm_dask._types.model import ByRow, Model, Stage
+from mskm_dask._types.model import ByRow, Model, SizeBounds, Stage
 from mskm_dask._types.names import distinct, position_or_name
 from mskm_dask._types.source import RowNames, Source, describe
 
 __all__ = [
+    "BOUNDED_STAGES",
     "DEFAULTS",
     "MAX_CHOICES",
     "MAX_CLUSTERS",
     "PARAMETERS",
     "USER_OPTIONS",
     "ByRow",
+    "CheapestIndex",
     "Fit",
     "InputError",
     "Model",
@@ -69,6 +72,8 @@ __all__ = [
     "Rule",
     "SearchOptions",
     "Settings",
+    "Size",
+    "SizeBounds",
     "Source",
     "SourcePoints",
     "Stage",

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,23 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
 def whole_or_auto(name: str, value: Any, low: int, high: float = math.inf) -> int | None:
     """None stands for "auto"."""
     return None if isinstance(value, str) and value == "auto" else whole(name, value, low, high)
+
+
+class Size:
+    """The kind of a bound on a cluster's size: a whole number, or a multiple of the mean size such as "1.5x"."""
+
+    MULTIPLE = r"([0-9]{1,18}\.?[0-9]{0,18}|\.[0-9]{1,18})[xX]"
+
+
+def size(name: str, value: Any, low: int) -> int | str:
+    if isinstance(value, str) and re.fullmatch(Size.MULTIPLE, value):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise InputError(
+            f"{name} must be a whole number of at least {low}, or a multiple of the mean size such as '1.5x', "
+            f"not {value!r}."
+        )
+    return int(value)
 
 
 def not_negative(name: str, value: Any) -> float:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mskm_dask import _checks as check
 from mskm_dask._algorithms.approximate import can_gain
+from mskm_dask._bounded.priced import CheapestIndex
 from mskm_dask._errors import InputError
 from mskm_dask._fit.batches import add_batch, new_stream, search_stream
 from mskm_dask._fit.progress import Observer
@@ -92,6 +93,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     metric : "euclidean", or "cosine": rows and centres at unit length after any scaling, and 1 − cos as the cost.
     assignment : "exact", or "approximate": with thousands of centres, a row meets only some of them, and at least 98%
         of the rows get their nearest. It holds for `labels_`, `predict` and `nearest_centers`.
+    size_min, size_max : bounds on the clusters' sizes: a number of rows, or a multiple of the mean size such as "1.5x".
+        They hold for `labels_`. With weights, a size is a sum of weights, and may miss by less than the heaviest row.
     algorithm, copy_x : accepted for scikit-learn's sake. They change no result, and X is never changed.
 
     Attributes
@@ -102,6 +105,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     exemplars_ : for each cluster, the positions of its five nearest rows, nearest first; -1 where it has fewer.
     inertia_ : the exact weighted cost on all rows.
     label_agreement_ : the share of a sample of the rows whose label is their nearest centre; 1 for exact labels.
+    prices_ : what each centre adds to a row's cost, for `predict(X, balanced=True)`; zeros unless bounds bind.
     n_iter_ : the iterations of the last Lloyd stage.
     n_omitted_ : the rows left out for missing values.
     n_features_in_, feature_names_in_ : as in scikit-learn.
@@ -133,6 +137,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         feature_dim: str | None = None,
         metric: str = "euclidean",
         assignment: str = "exact",
+        size_min: int | str | None = None,
+        size_max: int | str | None = None,
         algorithm: str = "lloyd",
         copy_x: bool = True,
     ) -> None:
@@ -157,6 +163,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         self.feature_dim = feature_dim
         self.metric = metric
         self.assignment = assignment
+        self.size_min = size_min
+        self.size_max = size_max
         self.algorithm = algorithm
         self.copy_x = copy_x
 
@@ -174,6 +182,8 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         stream = self._stream
         seed = stream.seed if stream else check.seed_from(self.random_state)
         settings = self._settings([self.n_clusters], seed)
+        if settings.bounded:
+            raise InputError("partial_fit cannot keep size_min or size_max, which need all rows at once. Use fit.")
         if stream is None and self.__sklearn_is_fitted__():
             stream = StreamState.after(self._with_totals(self._base), seed)
         if stream and has_no_rows(X):
@@ -187,12 +197,19 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         stream, batch = add_batch(stream, source, settings)
         return self._adopt_batch(stream, batch, RowsReference.of(X, source, omit=settings.omit))
 
-    def predict(self, X: Any) -> Any:
-        """Each row's nearest centre, or -1 if it is omitted: NumPy for data in memory, else a lazy Dask array."""
+    def predict(self, X: Any, *, balanced: bool = False) -> Any:
+        """Each row's nearest centre, or -1 if it is omitted: NumPy for data in memory, else a lazy Dask array.
+
+        If `balanced`, each centre adds its price to a row's cost, so that new rows spread as the fitted ones did.
+        """
         base = self._base
         if has_no_rows(X):
             return for_no_rows(X, base.centers.shape[1], np.int32)
         source = self._open_quickly(X, base)
+        if balanced:
+            points = self._points(source)
+            index = CheapestIndex(points.index(self._model.centers), self._prices(base))
+            return source.row_names.arrange(assignment.labels(points, index), "labels")
         centers = self.cluster_centers_ if base.scaling.kind == "none" else self._model.centers
         labels = None
         if not self._approximates:

@@ -62,6 +62,8 @@ def _predict(parser: Parser) -> None:
     _distances(parser)
     text = "write each row's M nearest centres, nearest first, and its distances to them"
     parser.add_argument("--nearest", type=int, metavar="M", help=text)
+    text = "add the prices of a run with bounded sizes, so that new rows spread as its own did"
+    parser.add_argument("--balanced", action="store_true", help=text)
     _set(parser)
     _storage(parser)
 

@@ -21,6 +21,7 @@ from mskm_dask._api import (
     Parameter,
     ReadOptions,
     Settings,
+    Size,
     export,
     nearest_hint,
     redacted,
@@ -63,6 +64,12 @@ def _size(value: str | int) -> str | int:
     raise ValueError("should be a size such as 4GB")
 
 
+def _multiple(value: str) -> str:
+    if not re.fullmatch(Size.MULTIPLE, value):
+        raise ValueError("should be a number of rows, or a multiple of the mean size such as 1.5x")
+    return value
+
+
 def _path(value: str) -> str:
     if re.search("[\x00-\x1f\x85\u2028\u2029]", value):
         raise ValueError(f"has a control character. {yaml_file.BACKSLASH_ADVICE}")
@@ -79,6 +86,7 @@ K = Annotated[Count, Field(le=MAX_CLUSTERS)]
 def _parameter_key(parameter: Parameter) -> tuple[Any, Any]:
     """The type and the default of a parameter's key."""
     kinds: dict[Any, Any] = {int: Annotated[Whole, Field(ge=parameter.low)], float: Amount, str: str}
+    kinds[Size] = kinds[int] | Annotated[str, AfterValidator(_multiple)]
     allowed = [kinds[parameter.kind]] if parameter.kind in kinds else []
     allowed += [Literal[parameter.words]] * bool(parameter.words) + [None] * parameter.optional
     return Annotated[reduce(or_, allowed), BeforeValidator(parameter.plain)], parameter.plain(parameter.default)

@@ -2,7 +2,7 @@
 
 from dask.utils import format_bytes
 
-from mskm_dask._api import Place, Plan, SourcePoints, check_center_memory, slow_labels_hint
+from mskm_dask._api import BOUNDED_STAGES, Place, Plan, SourcePoints, check_center_memory, slow_labels_hint
 from pipelines import compute, datasets, hints, terminal
 from pipelines.config import Config
 from pipelines.terminal import say
@@ -13,6 +13,7 @@ def describe_plan(config: Config, output: Place) -> None:
     settings = config.settings()
     source = datasets.open_config_data(config.data, dry_run=True)
     terminal.describe_source(source)
+    settings.check_bounds(source)
     plan = Plan.of(settings, source)
     with compute.scheduler(config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None})):
         points = SourcePoints(source, omit=settings.omit)
@@ -22,7 +23,8 @@ def describe_plan(config: Config, output: Place) -> None:
     k = settings.ks[-1]
     sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
     fate = "read once and kept" if points.nbytes + plan.center_bytes <= budget else "streamed on every pass"
-    say(f"Plan: {' -> '.join(['ingest', *plan.stage_names, 'write'])}")
+    bounding = BOUNDED_STAGES if settings.bounded else ()
+    say(f"Plan: {' -> '.join(['ingest', *plan.stage_names, *bounding, 'write'])}")
     say(f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {sizes} rows")
     say(f"Chunks: {len(blocks.spans):,} of up to {max(b - a for a, b in blocks.spans):,} rows, in {source.dtype}")
     say(f"Memory: {format_bytes(points.nbytes)} of data and a budget of {format_bytes(budget)}, so it is {fate}.")

@@ -59,6 +59,10 @@ FLAGS = (
         help="lookahead (the default), greedy, exhaustive, approx-centers or none",
     ),
     Flag(name="--effort", key="search.effort", metavar="EFFORT", help="low, normal (the default) or high"),
+    Flag(name="--size-min", key="size_min", metavar="SIZE", help="the fewest rows of a cluster; 0.5x is half the mean"),
+    Flag(
+        name="--size-max", key="size_max", metavar="SIZE", help="the most rows of a cluster; 1x for both: equal sizes"
+    ),
     Flag(name="--seed", key="seed", metavar="SEED", help="the same seed gives the same result"),
     Flag(
         name="--export",

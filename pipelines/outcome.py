@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mskm_dask._api import Place, run_folder
+from mskm_dask._api import Place, SizeBounds, run_folder
 from pipelines import shell
 from pipelines.terminal import say, table
 
@@ -85,6 +85,8 @@ def describe_run(output: Place, summary: dict[str, Any]) -> None:
     if sweep := summary.get("sweep"):
         _describe_sweep(sweep, _shown(output / f"k-{sweep['table'][0]['k']}"))
     _describe_sizes(run_folder.read_sizes(output))
+    if summary.get("bounds"):
+        say(SizeBounds(**summary["bounds"]).describe())
     if summary["parameters"].get("assignment") == "approximate":
         kind = "approximate" if summary["probes"] else "exact, since an index would gain nothing here"
         agreement = summary["label_agreement"]

@@ -17,6 +17,7 @@ PRINTS = {
     "colour_quantisation": "Wrote runs/china-32.png",
     "distributed_cluster": "Identical centres: True",
     "embedding_shards": "20,000 documents in 300 clusters; mean cosine 0.90",
+    "equal_shards": "Shard sizes: [1000, 1000, 1000, 1000, 1000, 1000, 1000, 1000]",
     "faiss_index": "found their own row: 100%",
     "near_duplicates": "Found 200 of the 200",
     "from_scikit_learn": "First labels",

@@ -76,7 +76,7 @@ def slow_labels_hint(settings: Settings, plan: Plan) -> str | None:
     """Return a sentence for a run whose exact labels are likely to take most of its time."""
     problem = plan.problem
     k = settings.ks[-1]
-    if settings.approximate or problem.sparse or k < _HINT_CENTERS:
+    if settings.approximate or settings.bounded or problem.sparse or k < _HINT_CENTERS:
         return None
     distances = problem.n_rows * k
     searching = 0.0

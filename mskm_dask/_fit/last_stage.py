@@ -7,7 +7,7 @@ from mskm_dask._algorithms.lloyd import Rule, lloyd_together
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit.narrowing import Narrowing
 from mskm_dask._passes.assignment import Clusters, as_distances, lazily_placed, placed
-from mskm_dask._passes.points import Points
+from mskm_dask._passes.points import Centers, Points
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da
 from mskm_dask._types.model import ByRow, Model
@@ -56,13 +56,13 @@ class Lloyd(LastStage):
             distances = as_distances(clusters.squares, self._data.scaling, dtype)
             self._kept[k] = ByRow(labels=clusters.labels, distances=distances)
         elif exemplars is None:  # the rows are in memory
-            self._kept[k], exemplars = placed(self._all_rows, self._centers(model), dtype)
+            self._kept[k], exemplars = placed(self._all_rows, self._labelling(model), dtype)
         return dataclasses.replace(model, exemplars=exemplars)
 
     def by_row(self, model: Model) -> ByRow:
         kept = self._kept.get(len(model.centers))
         if kept is None:
-            return lazily_placed(self._data, [self._centers(model)], at_once=False)[0]
+            return lazily_placed(self._data, [self._labelling(model)], at_once=False)[0]
         if self._data.source.lazy:
             return self._in_chunks(kept, self._data.source.row_chunks)
         return kept
@@ -70,7 +70,11 @@ class Lloyd(LastStage):
     def pending(self, models: list[Model]) -> list[ByRow]:
         if self._kept:
             return [self._in_chunks(self._kept[len(model.centers)]) for model in models]
-        return lazily_placed(self._data, [self._centers(model) for model in models], at_once=True)
+        return lazily_placed(self._data, [self._labelling(model) for model in models], at_once=True)
+
+    def _labelling(self, model: Model) -> Centers:
+        """What labels the rows: the centres, or an index of them."""
+        return self._centers(model)
 
     def _centers(self, model: Model) -> Array:
         """With the columns that the points have."""

@@ -15,7 +15,7 @@ class Parameter:
     default: Any
     section: str  # of a config; "" is its top level
     words: tuple[str, ...] = ()
-    kind: type | None = None  # what it takes beside its words: int, float (from 0), str or np.ndarray
+    kind: type | None = None  # what it takes beside its words: int, float (from 0), str, Size or np.ndarray
     low: int = 0  # the range of an int
     high: float = math.inf
     optional: bool = False  # whether it takes None
@@ -34,6 +34,8 @@ class Parameter:
             return value
         if self.kind is int:
             return check.whole(name, value, self.low, self.high)
+        if self.kind is check.Size:
+            return check.size(name, value, self.low)
         if self.kind is float:
             return check.not_negative(name, value)
         if self.kind is None:

@@ -9,6 +9,8 @@ from mskm_dask._search.driver_sample import sample_row_bytes
 from mskm_dask._search.strategy import Problem, Strategy
 from mskm_dask._types.source import Source
 
+BOUNDED_STAGES = ("bounded-search", "balance")  # after Lloyd, unless that has met the bounds
+
 
 class Plan:
     """It follows from the settings and the data's shape, so it can be made before any row is read."""

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from mskm_dask import _checks as check
-from mskm_dask._errors import InputError
+from mskm_dask._bounded.bounds import Bounds, bounds_for
+from mskm_dask._errors import InputError, option
 from mskm_dask._fit.parameter import Parameter, declare
 from mskm_dask._model.centers import GivenCenters, names_a_file, read_centers
 from mskm_dask._passes.draws import subkey
@@ -17,6 +18,7 @@ from mskm_dask._search.choice import refuse_if_too_large
 from mskm_dask._search.options import EFFORTS, METHODS, SearchOptions
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
+from mskm_dask._types.source import Source
 
 ASSIGNMENTS = ("exact", "approximate")
 MAX_CHOICES = 200
@@ -66,6 +68,8 @@ class Settings:
     scaling: str = declare(None, "", words=("minmax", "standard", "none"), synonyms={None: "none"})
     metric: str = declare("euclidean", "", words=METRICS)
     assignment: str = declare("exact", "", words=ASSIGNMENTS)
+    size_min: int | str | None = declare(None, "", kind=check.Size, optional=True)
+    size_max: int | str | None = declare(None, "", kind=check.Size, low=1, optional=True)
     nan_policy: str = declare("raise", "data", words=("raise", "omit"))
     epsilon: float = declare(0.5, "search", kind=float)
     max_candidates: int = declare(2048, "search", kind=int, low=1, high=10**6)
@@ -91,6 +95,8 @@ class Settings:
         refuse_if_too_large(settings.search, ks[-1])
         if isinstance(settings.sample_size, int):
             check.whole("sample_size", settings.sample_size, ks[-1])
+        if settings.bounded and settings.approximate:
+            raise InputError(f"`size_min` and `size_max` need {option('assignment', 'exact')}.")
         return settings
 
     def for_features(self, names: tuple[str, ...] | None) -> Self:
@@ -117,6 +123,20 @@ class Settings:
     @property
     def approximate(self) -> bool:
         return self.assignment == "approximate"
+
+    @property
+    def bounded(self) -> bool:
+        return self.size_min is not None or self.size_max is not None
+
+    def bounds(self, k: int, n_rows: int, weight: float) -> Bounds:
+        """The bounds on k clusters of rows with this total weight. It is an error if they cannot be met."""
+        return bounds_for(self.size_min, self.size_max, k, n_rows, weight)
+
+    def check_bounds(self, source: Source) -> None:
+        """Refuse bounds that cannot be met, if that is known without a pass."""
+        if source.weights is None and not self.omit:
+            for k in self.ks:
+                self.bounds(k, source.n_rows, source.n_rows)
 
     @property
     def omit(self) -> bool:

@@ -13,6 +13,7 @@ from mskm_dask._algorithms.numbering import successors
 from mskm_dask._algorithms.track import Track
 from mskm_dask._fit import old_checkpoints
 from mskm_dask._fit.approximate import ApproximateLloyd, slow_labels_hint
+from mskm_dask._fit.bounded_stage import BoundedLloyd
 from mskm_dask._fit.last_stage import LastStage, Lloyd
 from mskm_dask._fit.memory import check_center_memory, release_free_memory
 from mskm_dask._fit.plan import Plan
@@ -58,6 +59,8 @@ class Fit:
         self.narrowing = self.scanned.narrowing
         self.data = self.scanned.rows.points
         self.plan = Plan.of(settings, self.data.source, self.narrowing.scan.n_rows)
+        for k in settings.ks:  # with weights or omitted rows, only now is it known whether the bounds can be met
+            settings.bounds(k, self.narrowing.scan.n_rows, self.scanned.rows.columns.weight)
         self._shared_stages = [self.scanned.stage]
         self._free_memory()
 
@@ -181,6 +184,9 @@ class Fit:
         return strategy.lloyd_rule(start.k, plain)
 
     def _choose_last_stage(self) -> LastStage:
+        if self.settings.bounded:
+            save = functools.partial(self._state.save, now=True)
+            return BoundedLloyd(self.scanned, self.plan.leading.all_rows, self.settings, self._progress, save)
         if self.settings.approximate:
             return ApproximateLloyd(self.narrowing, self.plan.leading.all_rows, subkey(self.settings.seed, "agreement"))
         return Lloyd(self.narrowing, self.plan.leading.all_rows)
@@ -260,6 +266,7 @@ class Fit:
 def _refuse_early(source: Source, settings: Settings) -> None:
     """Raise the errors that need not wait for a pass."""
     check.enough_rows(settings.ks[-1], source.n_rows, source.name)
+    settings.check_bounds(source)
     if settings.init_is_array:
         settings.start_centers(settings.init, source.n_features)
     n_centers = sum(k for k, _ in settings.starts)

@@ -53,6 +53,8 @@ def renumbered(labelled: Labelled, order: Array) -> Labelled:
 
 def relabelled(fitted: Model, centers: Array, reference: RowsReference | None) -> Labelled:
     """The results of the fitted rows for other scaled centres. It is an error if those rows are gone or changed."""
+    if fitted.bounds:
+        raise _no_labels("labels within the bounds take a fit")
     rows = reference.rows() if reference else None
     if reference is None or rows is None:
         raise _no_labels("the rows that it labelled are no longer at hand")

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from mskm_dask import _checks as check
+from mskm_dask._errors import InputError
 from mskm_dask._model import edits, old_pickles, pickling
 from mskm_dask._model.indexes import ApproximateIndex
 from mskm_dask._model.labelled import Batch, Labelled, RowsReference
@@ -23,7 +24,7 @@ NO_LABELS = "This model came from a pickle, which leaves out labels_ if the data
 _PICKLE_KEY = "_mskm_dask"  # of the plain state, beside the public attributes
 
 # Attributes, by what they depend on.
-_OF_CENTERS = ("_fitted", "cluster_centers_", "n_iter_")
+_OF_CENTERS = ("_fitted", "cluster_centers_", "n_iter_", "prices_")
 _BY_ROW = ("_by_row", "_row_names", "labels_", "distances_")
 _OF_ROWS = (*_BY_ROW, "exemplars_", "inertia_", "n_omitted_", "label_agreement_")
 _NEVER_CHANGING = ("_stream", "_batch", "_rows", "_previous_centers", "_approximate")
@@ -82,6 +83,7 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
     def _adopt_centers(self, model: Model) -> None:
         self._fitted = model
         self.n_iter_ = model.n_iter
+        self.prices_ = np.zeros(len(model.centers)) if model.prices is None else model.prices.copy()
         if "cluster_centers_" not in vars(self):  # assigned ones stay
             self.cluster_centers_ = model.scaling.undo(model.centers).copy()
 
@@ -112,6 +114,24 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
             return None
         centers = check.centers_from("cluster_centers_", self.cluster_centers_, len(scaling.offset))
         return scaling.apply(check.directions("cluster_centers_", centers, scaling))
+
+    def _prices(self, model: Model) -> Array:
+        """`prices_`, checked. If the user has reordered the centres, the fitted prices follow them."""
+        k = len(self.cluster_centers_)
+        if self._edited_centers(model) is None:
+            prices = np.asarray(self.prices_, np.float64)
+            if prices.shape != (k,) or not np.isfinite(prices).all():
+                raise InputError(f"prices_ must be {k:,} finite numbers, one for each centre.")
+            return prices
+        if model.prices is None:
+            return np.zeros(k)
+        order = edits.order_of(model, np.asarray(self.cluster_centers_))
+        if order is None:
+            raise InputError(
+                "cluster_centers_ have changed since the fit, so its prices no longer hold. For new ones, fit with "
+                "init=centers, method='none' and max_iter=0."
+            )
+        return np.asarray(model.prices[order])
 
     def _with_totals(self, model: Model) -> Model:
         """The model with today's centres, and totals by cluster that have followed them."""

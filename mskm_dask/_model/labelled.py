@@ -69,7 +69,7 @@ def without_rows(model: Model) -> Labelled:
 
 def reordered(model: Model, order: Array) -> Model:
     """The model whose cluster i is this one's cluster `order[i]`."""
-    by_cluster = ("centers", "cluster_weights", "cluster_costs", "exemplars", "stream_weights")
+    by_cluster = ("centers", "cluster_weights", "cluster_costs", "exemplars", "stream_weights", "prices")
     arrays = {name: getattr(model, name) for name in by_cluster}
     return dataclasses.replace(model, **{name: array[order] for name, array in arrays.items() if array is not None})
 

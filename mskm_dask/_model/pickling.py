@@ -13,7 +13,7 @@ from mskm_dask._model.stream_state import StreamState
 from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._types import Array
 from mskm_dask._types.dask_arrays import da, is_dask
-from mskm_dask._types.model import ByRow, Model, Stage
+from mskm_dask._types.model import ByRow, Model, SizeBounds, Stage
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import Grid, RowNames
 
@@ -100,6 +100,8 @@ def _stored_model(model: Model) -> dict[str, Any]:
         "feature_dim": model.feature_dim,
         "label_agreement": model.label_agreement,
         "probes": model.probes,
+        "bounds": model.bounds and tuple(model.bounds),
+        "prices": model.prices,
     }
 
 
@@ -122,6 +124,8 @@ def _restored_model(state: dict[str, Any]) -> Model:
         sparse=state["sparse"],
         label_agreement=state.get("label_agreement", 1.0),
         probes=state.get("probes"),
+        bounds=SizeBounds(*state["bounds"]) if state.get("bounds") else None,
+        prices=state.get("prices"),
         feature_dim=state["feature_dim"],
     )
 

@@ -140,6 +140,7 @@ def render(model: Model, sizes: Array, ids: Array | None, image: Array | None, d
         f"<h1>{escape(title)}</h1>",
         f"<p>{model.n_rows:,} rows{omitted}; {d:,} feature{'s' * (d > 1)}; scaling: {escape(model.scaling.kind)}; "
         f"metric: {escape(model.scaling.metric)}. Cost <b>{number(model.cost, 7)}</b>, in scaled units.</p>",
+        f"<p>{escape(model.bounds.describe())}</p>" if model.bounds else "",
         _batches(details),
         _approximation(model),
         *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),

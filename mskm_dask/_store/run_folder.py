@@ -17,7 +17,7 @@ from mskm_dask._store.label_store import BY_ROW, Written, finish_store, read_lab
 from mskm_dask._store.place import Place
 from mskm_dask._store.zarr_store import PlaceStore
 from mskm_dask._types import Array
-from mskm_dask._types.model import ByRow, Model, Stage
+from mskm_dask._types.model import ByRow, Model, SizeBounds, Stage
 from mskm_dask._types.names import default_names
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.source import MAX_FEATURES, RowNames
@@ -109,6 +109,8 @@ def write_model(store: Place, model: Model, written: Written) -> None:
             dataset[name] = ("cluster", "exemplar_rank"), values.astype(object) if values.dtype.kind == "T" else values
     if isinstance(model.parameters.get("init"), np.ndarray):
         dataset[_INIT] = ("init_cluster", "feature"), model.parameters["init"]
+    if model.prices is not None:
+        dataset["prices"] = "cluster", model.prices
     if model.stream_weights is not None:
         dataset["stream_weights"] = "cluster", model.stream_weights
     if model.feature_dim is not None:
@@ -152,6 +154,7 @@ def write_summary(folder: Place, model: Model, **details: Any) -> None:
         "n_iter": model.n_iter,
         "label_agreement": model.label_agreement,
         "probes": model.probes,
+        "bounds": model.bounds and model.bounds._asdict(),
         "stand_in": False,
         "resumed": model.resumed,
         "stages": [{k: v for k, v in s.stored().items() if k != "history"} for s in model.stages],
@@ -216,6 +219,8 @@ def read_run(folder: Place) -> Run:
         resumed=summary["resumed"],
         label_agreement=summary.get("label_agreement", 1.0),
         probes=summary.get("probes"),
+        bounds=SizeBounds(**summary["bounds"]) if summary.get("bounds") else None,
+        prices=result["prices"].values if "prices" in result.data_vars else None,
         exemplars=result["exemplars"].values if "exemplars" in result.data_vars else None,
         stream_weights=result["stream_weights"].values if "stream_weights" in result.data_vars else None,
         sparse=result.attrs.get("sparse", False),

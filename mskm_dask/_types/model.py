@@ -61,6 +61,21 @@ class Preview(NamedTuple):
     positions: Array
 
 
+class SizeBounds(NamedTuple):
+    """The bounds of a fit's clusters, as weights, and the number of rows that are nearer to another centre."""
+
+    size_min: float
+    size_max: float
+    n_displaced: int
+
+    def describe(self) -> str:
+        """A sentence for the user."""
+        return (
+            f"Sizes are bounded, from {self.size_min:,.12g} to {self.size_max:,.12g}. "
+            f"Rows that are not with their nearest centre: {self.n_displaced:,}."
+        )
+
+
 @dataclass
 class Model:
     centers: Array  # scaled
@@ -82,4 +97,6 @@ class Model:
     feature_dim: str | None = None  # of the xarray object that they came from
     label_agreement: float = 1.0  # the share of a sample of rows whose label is the nearest centre
     probes: int | None = None  # the groups of centres that a row needs to meet; 0 for all, None if nobody asked
+    bounds: SizeBounds | None = None
+    prices: Array | None = None  # what each centre adds to a row's cost, if there are bounds
     index: Any = field(default=None, repr=False)  # the fit's approximate index, to save building it again; not stored

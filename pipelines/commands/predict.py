@@ -11,6 +11,7 @@ import xarray as xr
 
 from mskm_dask._api import (
     ByRow,
+    CheapestIndex,
     InputError,
     Model,
     Place,
@@ -50,7 +51,7 @@ def _carried_over(model: Model, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _labelled(model: Model, config: _Request, nearest: int | None) -> Iterator[tuple[ByRow, RowNames]]:
+def _labelled(model: Model, config: _Request, arguments: Namespace) -> Iterator[tuple[ByRow, RowNames]]:
     """Lazy labels and distances, with a scheduler in place to compute them."""
     with terminal.reporting(), compute.scheduler(config.compute):
         options = dataclasses.replace(config.data.read_options(), fitted_dim=model.feature_dim)
@@ -59,10 +60,12 @@ def _labelled(model: Model, config: _Request, nearest: int | None) -> Iterator[t
         if config.data.id_column is not None and points.source.ids is None:
             terminal.warn(f"There is no id column {config.data.id_column!r}, so rows are numbered instead.")
         centers = labelling(model, points, config.assignment)
-        if nearest is None:
+        if arguments.balanced and model.prices is not None:
+            centers = CheapestIndex(points.index(model.centers), model.prices)
+        if arguments.nearest is None:
             (by_row,) = lazily_placed(points, [centers], at_once=True)
         else:
-            by_row = nearest_centers(points, centers, nearest, at_once=True)
+            by_row = nearest_centers(points, centers, arguments.nearest, at_once=True)
         yield by_row, points.source.row_names
 
 
@@ -73,7 +76,7 @@ def _with_distances(arguments: Namespace) -> bool:
 def _write_store(output: Place, model: Model, config: _Request, arguments: Namespace) -> None:
     with outputs.exclusive(output):
         targets.check_replaceable(output, arguments.overwrite, _LABELS_KEY)
-        with _labelled(model, config, arguments.nearest) as (by_row, names), outputs.new_folder(output) as store:
+        with _labelled(model, config, arguments) as (by_row, names), outputs.new_folder(output) as store:
             if not _with_distances(arguments):
                 by_row = by_row._replace(distances=None)
             label_store.write_labels([store], [by_row], [len(model.centers)], names, [None])
@@ -90,6 +93,10 @@ def run(arguments: Namespace) -> None:
     k = len(stored.model.centers)
     if arguments.nearest is not None and not 1 <= arguments.nearest <= k:
         raise InputError(f"--nearest must be from 1 to {k:,}, the clusters of {folder}, not {arguments.nearest}.")
+    if arguments.balanced and arguments.nearest is not None:
+        raise InputError("--balanced gives one label for each row, so it cannot go with --nearest.")
+    if arguments.balanced and stored.model.bounds is None:
+        terminal.warn(f"{folder} has no bounds on its sizes, so --balanced gives the nearest centres.")
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
         carried.pop(key, None)
@@ -101,6 +108,6 @@ def run(arguments: Namespace) -> None:
         _write_store(output, stored.model, config, arguments)
         return
     targets.check_replaceable(output, arguments.overwrite)
-    with _labelled(stored.model, config, arguments.nearest) as (by_row, names):
+    with _labelled(stored.model, config, arguments) as (by_row, names):
         tables = export.label_tables(by_row, names, distances=_with_distances(arguments))
         targets.write_table(output, table_format, tables, arguments.overwrite)

@@ -1,0 +1,168 @@
+"""Labels for fixed centres that meet the bounds, and cost next to no more than the best such labels."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mskm_dask._bounded.border import Border, find_border
+from mskm_dask._bounded.bounds import Bounds
+from mskm_dask._bounded.choices import at_slots
+from mskm_dask._bounded.priced import Listed, PricedIndex
+from mskm_dask._bounded.rounding import force, whole_rows, within_a_row
+from mskm_dask._bounded.transport import Flow, newton_prices, transport
+from mskm_dask._passes.points import Points
+from mskm_dask._types import Array
+
+_ROUNDING = 1e-12
+_TRUST_FACTOR = 4
+_ROUGH_PASSES = 6
+_CLOSE_ROWS = 4  # out of place, for each cluster
+_CLOSE_SHARE = 0.08
+_PROGRESS = 0.7
+_FREE_SETBACKS = 1
+_MOST_SLOTS = 2**20
+
+
+class Goal(NamedTuple):
+    """When to stop: once labels are proven within `gap` of the optimum, or meet the bounds after so many passes."""
+
+    gap: float
+    passes: int
+    border_rows: int
+
+
+def border_rows(k: int) -> int:
+    """Return the number of rows that a pass over the data brings to the driver."""
+    return max(2**16, min(64 * k, 2**18), 8 * k)
+
+
+def search_goal(n_rows: int) -> Goal:
+    """Return the goal for one step of a search. The next step mends what it leaves."""
+    return Goal(gap=0.05, passes=8, border_rows=n_rows)
+
+
+def final_goal(k: int, n_rows: int) -> Goal:
+    """Return the goal for a fit's labels. Passes over few rows cost little."""
+    if n_rows <= 2 * border_rows(k) <= 2**18 or n_rows <= border_rows(k):
+        return Goal(gap=1e-5, passes=40, border_rows=n_rows)
+    return Goal(gap=5e-4, passes=8, border_rows=border_rows(k))
+
+
+class Balanced(NamedTuple):
+    """Labels for the rows of a border, with which all others stay at their cheapest centres."""
+
+    index: PricedIndex  # gives all labels
+    border: Border
+    cost: float  # infinite if some rows were forced to centres that were not among their choices
+    met: bool  # whether the bounds are
+    prices: Array  # at which all rows would meet the bounds by themselves, as far as the border can tell
+
+
+def _shared_out(border: Border, weights: Array, prices: Array, bounds: Bounds) -> Flow:
+    """Share out the border's rows, as if they had these weights and the other rows could not move."""
+    others = border.sizes - np.bincount(border.rows.labels, weights, len(prices))
+    return transport(border.rows.choices, weights, prices, bounds.low - others, bounds.high - others)
+
+
+def better_prices(border: Border, prices: Array, bounds: Bounds) -> Array:
+    """Estimate the prices at which all rows would meet the bounds, from a border found at `prices`."""
+    return _shared_out(border, border.estimated_weights(), prices, bounds).prices
+
+
+def _settle(border: Border, index: PricedIndex, bounds: Bounds) -> Balanced:
+    """Meet the bounds as cheaply as the rows of the index's border can."""
+    rows = border.rows
+    flow = _shared_out(border, rows.weights, index.prices, bounds)
+    slots = whole_rows(rows.choices, rows.weights, flow)
+    labels = at_slots(rows.centers, slots)
+    cost = border.cost + float((rows.weights * (at_slots(rows.costs, slots) - rows.least_costs)).sum())
+    sizes = border.sizes - np.bincount(rows.labels, rows.weights, index.k) + np.bincount(labels, rows.weights, index.k)
+    if not within_a_row(sizes, bounds, border.heaviest):
+        force(labels, rows.weights, sizes, bounds, border.heaviest)
+        cost = math.inf
+    ranked = rows.choices.ranked(flow.prices)
+    rivals = np.where(ranked.labels == labels, ranked.rivals, ranked.labels)
+    listed = Listed(positions=rows.positions, labels=labels, rivals=rivals)
+    prices = flow.prices
+    if not border.complete:
+        listed = listed.take(np.flatnonzero(labels != rows.labels))
+        prices = better_prices(border, index.prices, bounds)
+    return Balanced(
+        index=replace(index, listed=listed),
+        border=border,
+        cost=cost,
+        met=within_a_row(sizes, bounds, border.heaviest),
+        prices=prices,
+    )
+
+
+def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> Balanced:
+    """Return labels that meet the bounds, starting from the prices of `index`.
+
+    Any prices give a lower bound on the optimum: the dual value. A border sees only a few centres for each row, so
+    the prices that it suggests can overshoot. They are kept only if they raise that bound, and else cut back.
+
+    Each pass has the last labels among its rows' choices, so that a row that was forced somewhere shows the true
+    price of that. Once the passes are used up, the prices stay, and the list grows until the bounds are met.
+    """
+    lower_bound = -math.inf
+    trust = math.inf
+    setbacks = 0
+    width = index.width
+    widest = max(width, _MOST_SLOTS // min(goal.border_rows, points.n_rows))
+    for number in itertools.count(1):
+        border = find_border(points, index, bounds.high, goal.border_rows)
+        reachable = bounds.around(border.sizes)
+        dual = border.cost - reachable.slackness(border.sizes, index.prices)
+        improved = number == 1 or dual >= lower_bound - _ROUNDING * border.cost
+        lower_bound = max(lower_bound, dual)
+        if improved or border.complete or number > goal.passes:
+            best = _settle(border, index, reachable)
+            trust *= _TRUST_FACTOR
+        else:
+            trust = float(np.abs(index.prices - best.index.prices).max()) / _TRUST_FACTOR
+        if border.complete and index.width == index.k:  # no choice was left out
+            lower_bound = best.cost
+        tolls = index.grain * float(border.sizes.sum())
+        if best.met and (best.cost <= (1 + goal.gap) * lower_bound + tolls or number >= goal.passes):
+            break
+        setbacks += not improved
+        if setbacks > _FREE_SETBACKS and not improved:
+            width = min(2 * width, widest)
+        index = best.index
+        if number < goal.passes:
+            prices = np.clip(best.prices, index.prices - trust, index.prices + trust)
+            index = replace(index, prices=prices, width=width)
+    return best
+
+
+def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balanced | None:
+    """Return labels for rows on the driver that miss the bounds by a few rows at most, and cost nearly the least.
+
+    It takes Newton steps alone, which is far quicker than `balance`. They stall, and it returns None, among equal rows
+    or if the prices are far off.
+    """
+    k = index.k
+    close = min(_CLOSE_ROWS * k, _CLOSE_SHARE * points.n_rows)
+    last_error = math.inf
+    for _ in range(_ROUGH_PASSES):
+        border = find_border(points, index, bounds.high, points.n_rows)
+        rows = border.rows
+        reachable = bounds.around(border.sizes)
+        low = np.full(k, reachable.low)
+        high = np.full(k, reachable.high)
+        guess, first_error = newton_prices(rows.choices, rows.weights, index.prices, low, high)
+        if guess.error <= close:
+            cost = float((rows.weights * at_slots(rows.costs, guess.ranked.slots)).sum())
+            labelled = replace(
+                index, listed=Listed(positions=rows.positions, labels=guess.ranked.labels, rivals=guess.ranked.rivals)
+            )
+            return Balanced(index=labelled, border=border, cost=cost, met=False, prices=guess.prices)
+        if guess.error > _PROGRESS * first_error or first_error > last_error:
+            break
+        last_error = first_error
+        index = replace(index, prices=guess.prices)
+    return None
