@@ -71,7 +71,7 @@ def test_they_take_no_pass_of_their_own():
     X, reads = oracle.blobs(200_000), []
     lazy = da.from_array(X, (50_000, 4)).map_blocks(lambda block: reads.append(1) or block, meta=X[:0])
     with dask.config.set({"mskm.memory_limit": 1}):
-        model = MultiSwapKMeans(5, effort="low", random_state=0).fit(lazy)
+        model = MultiSwapKMeans(5, method="none", sample_size=2000, max_iter=2, random_state=0).fit(lazy)
         passes = sum(stage.passes for stage in model._model.stages)
         assert model.exemplars_.min() >= 0
         assert len(reads) == 4 * passes

@@ -1,5 +1,6 @@
 """What is saved is true."""
 
+import gc
 import os
 import pickle
 
@@ -50,6 +51,7 @@ def test_sorting_needs_no_rows_and_other_changes_do():
     with pytest.raises(ValueError, match=r"cluster_centers_ .* changed too"):
         model.save("other")
     del rows
+    gc.collect()
     with pytest.raises(ValueError, match="no longer at hand"):
         model.save("other")
     assert not os.path.exists("other")
