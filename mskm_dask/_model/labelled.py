@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import weakref
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,7 @@ from mskm_dask._model.indexes import labelling
 from mskm_dask._passes import assignment, exemplars
 from mskm_dask._passes.points import SourcePoints
 from mskm_dask._types import Array
+from mskm_dask._types.dask_arrays import is_dask
 from mskm_dask._types.model import ByRow, Model
 from mskm_dask._types.source import RowNames, Source
 
@@ -96,7 +98,7 @@ class Batch:
 class RowsReference:
     """A way back to the rows that were labelled last, which does not keep them in memory."""
 
-    source: Source | None = None  # if the rows are elsewhere
+    source: Source | None = None  # if the rows are in files
     data: "weakref.ref[Any] | None" = None  # else the caller's X
     weights: Any = None
     omit: bool
@@ -104,7 +106,8 @@ class RowsReference:
     @classmethod
     def of(cls, X: Any, source: Source, *, omit: bool) -> Self:
         """`source` is X, opened."""
-        if not source.in_memory:
+        may_hold_data = source.in_memory or is_dask(source.rows)  # a graph may, and so may its futures
+        if not may_hold_data or isinstance(X, str | os.PathLike):
             return cls(source=source, weights=source.weights, omit=omit)
         with contextlib.suppress(TypeError):  # a list has no weak references
             return cls(data=weakref.ref(X), weights=source.weights, omit=omit)
