@@ -88,7 +88,7 @@ def describe_run(output: Place, summary: dict[str, Any]) -> None:
     if summary.get("bounds"):
         say(SizeBounds(**summary["bounds"]).describe())
     if summary["parameters"].get("assignment") == "approximate":
-        kind = "approximate" if summary["probes"] else "exact, since an index would gain nothing here"
+        kind = "approximate" if summary["index_width"] else "exact, since an index would gain nothing here"
         agreement = summary["label_agreement"]
         say(f"Label agreement: {agreement:.2%} of a sample have their nearest centre. Labels are {kind}.")
     if summary["n_omitted"]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,13 +20,15 @@ from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
 FEWEST_CENTERS = 1024  # with fewer, the guides and a few groups take as long as all centres
-EXACT = 0  # the probes of an index that has none
+EXACT = 0.0  # the width that stands for exact labels
 _SAMPLE_ROWS = 4096
 # The promise is 2% of the labels and 0.3% of the cost. The rest is for the sample's own error.
 _MISSES = 0.014
 _EXCESS_COST = 0.0022
-_WIDENING = 1.15
+_WIDTHS = 1 + np.cumprod([0.25] + [1.06] * 100)
 _MOST_WORK = 0.6  # of what exact labels take
+_WORK_ROWS = 96  # that tell the work
+_SMALL_CLUSTER = 32  # rows
 _GUIDE_STEPS = 4
 _CENTERS_PER_GUIDE = 64  # that the guides are fitted to, at most
 
@@ -35,7 +38,7 @@ class Approximation:
     """An index, and how it was found to do."""
 
     index: CenterIndex
-    probes: int  # the groups that a row meets, or EXACT
+    width: float  # of the index, or EXACT
     agreement: float  # the share of the sample whose label is its nearest centre
 
 
@@ -46,7 +49,7 @@ def can_gain(k: int, *, sparse: bool = False) -> bool:
 
 def exactly(exact: CenterIndex) -> Approximation:
     """Return the approximation that is none."""
-    return Approximation(index=exact, probes=EXACT, agreement=1.0)
+    return Approximation(index=exact, width=EXACT, agreement=1.0)
 
 
 def _shuffle_keys(centers: Array) -> Array:
@@ -82,11 +85,11 @@ def _grouped(exact: CenterIndex) -> Groups:
     return Groups(exact, guides[used], group_of.astype(np.int32))
 
 
-def with_probes(exact: CenterIndex, probes: int) -> CenterIndex:
-    """Build again the index that was found to need so many probes."""
-    if probes == EXACT or not can_gain(exact.k):
+def with_width(exact: CenterIndex, width: float) -> CenterIndex:
+    """Build again the index that was found to need this width."""
+    if width == EXACT or not can_gain(exact.k):
         return exact
-    return ProbedIndex(_grouped(exact), probes)
+    return ProbedIndex(_grouped(exact), width)
 
 
 def _every_row(chunk: Chunk) -> Array:
@@ -99,14 +102,13 @@ def draw_test_rows(points: Points, key: int) -> Points:
     return Points.of_rows(drawn.rows, drawn.weights, points.scaling)
 
 
-def _last_of(index: CenterIndex, m: int) -> Callable[[Chunk], Array]:
-    """Return a chunk function for the squared distance to the m-th centre that an index finds."""
-    return lambda chunk: index.cheapest(chunk, m).squares[:, -1]
+def _chunk_squares(index: CenterIndex, chunk: Chunk) -> Array:
+    return index.cheapest(chunk, 1).squares[:, 0]
 
 
-def _found_squares(index: CenterIndex, sample: Points, m: int) -> Array:
-    """Return each row's squared distance to the m-th centre that an index finds."""
-    return np.concatenate(sample.collect("agreement", _last_of(index, m)))
+def _squares(index: CenterIndex, sample: Points) -> Array:
+    """Return each row's squared distance to the centre that an index finds. All indexes round it alike."""
+    return np.concatenate(sample.collect("agreement", partial(_chunk_squares, index)))
 
 
 def agreement(index: CenterIndex, points: Points) -> float:
@@ -114,47 +116,94 @@ def agreement(index: CenterIndex, points: Points) -> float:
     if not isinstance(index, ProbedIndex):
         return 1.0
     sample = draw_test_rows(points, 0)
-    return float(np.mean(_found_squares(index, sample, 1) <= _found_squares(index.exact, sample, 1)))
+    return float(np.mean(_squares(index, sample) <= _squares(index.exact, sample)))
 
 
-def _widen(exact: CenterIndex, sample: Points, m: int, allowance: float) -> Approximation:
-    """Find the fewest probes that get the sample's m-th nearest centres right, within a share of the usual limits."""
-    rows = np.concatenate([chunk.rows for chunk in sample.chunks])
-    weights = np.concatenate([chunk.mass() for chunk in sample.chunks])
-    true_squares = _found_squares(exact, sample, m)
-    cost = portable.dot(weights, true_squares)
-    groups = _grouped(exact)
-    d = sample.n_features
-    most_work = _MOST_WORK * exact.k * (d + 8) / (d + 32)  # a probed centre costs more than one of all
-    missed = np.arange(len(rows))
-    probes = 2
-    while probes < len(groups.guides):
-        index = ProbedIndex(groups, probes)
-        if index.work(Chunk(rows[:128])) > most_work:
-            break
-        # More probes keep what fewer have found, so only the misses are tried again.
-        excess = _last_of(index, m)(Chunk(rows[missed])) - true_squares[missed]
-        excess_cost = portable.dot(weights[missed], excess)
-        missed = missed[excess > 0]
-        if len(missed) <= allowance * _MISSES * len(rows) and excess_cost <= allowance * _EXCESS_COST * cost:
-            found = _found_squares(index, sample, m)
-            return Approximation(index=index, probes=probes, agreement=float(np.mean(found <= true_squares)))
-        probes = math.ceil(probes * _WIDENING)
-    return exactly(exact)
+@dataclass(frozen=True, kw_only=True)
+class _Trial:
+    """Rows whose true squared distances an index must find, all but a few."""
+
+    rows: Array
+    weights: Array
+    true_squares: Array
+    find: Callable[[ProbedIndex, Chunk], Array]
+    leniency: float  # multiplies the misses and the excess cost that pass
+
+    def misses(self, index: ProbedIndex, tried: Array) -> tuple[Array, bool]:
+        """Return those of some rows that an index gets wrong, and whether it passes if it gets all others right."""
+        excess = self.find(index, Chunk(self.rows[tried])) - self.true_squares[tried]
+        missed = tried[excess > 0]
+        most_cost = self.leniency * _EXCESS_COST * portable.dot(self.weights, self.true_squares)
+        few = len(missed) <= self.leniency * _MISSES * len(self.rows)
+        return missed, few and portable.dot(self.weights[tried], excess) <= most_cost
+
+
+def _rows_trial(exact: CenterIndex, sample: Points) -> _Trial:
+    """Return the trial in which rows must find their nearest centres."""
+    return _Trial(
+        rows=np.concatenate([chunk.rows for chunk in sample.chunks]),
+        weights=np.concatenate([chunk.mass() for chunk in sample.chunks]),
+        true_squares=_squares(exact, sample),
+        find=_chunk_squares,
+        leniency=1.0,
+    )
+
+
+def _centers_trial(exact: CenterIndex, count: int, leniency: float) -> _Trial:
+    """Return the trial in which some centres must find their nearest others, which is harder than for most rows."""
+    assert isinstance(exact, DenseIndex)
+    some = np.argsort(_shuffle_keys(exact.centers), kind="stable")[-count:]
+    rows = exact.scaling.undo(exact.centers[some])
+    sample = Points.of_rows(rows, np.empty(0), exact.scaling)
+    true_squares = sample.collect("agreement", lambda chunk: exact.cheapest(chunk, 2).squares[:, 1])
+    return _Trial(
+        rows=rows,
+        weights=np.ones(len(rows)),
+        true_squares=np.concatenate(true_squares),
+        find=lambda index, chunk: index.neighbours(chunk).squares[:, 1],
+        leniency=leniency,
+    )
+
+
+def _widened(groups: Groups, trial: _Trial, least_width: float = 0) -> tuple[ProbedIndex, int] | None:
+    """Return the narrowest index that passes a trial, and its misses; or None if that would gain too little."""
+    d = trial.rows.shape[1]
+    most_work = _MOST_WORK * groups.exact.k * (d + 8) / (d + 32)  # a probed centre costs more than one of all
+    everyone = np.arange(len(trial.rows))
+    missed = everyone
+    for width in _WIDTHS[least_width <= _WIDTHS].tolist():
+        index = ProbedIndex(groups, width)
+        if index.work(Chunk(trial.rows[:_WORK_ROWS])) > most_work:
+            return None
+        missed, passed = trial.misses(index, missed)  # a wider index seldom loses what a narrower has found
+        if passed:
+            missed, passed = trial.misses(index, everyone)
+        if passed:
+            return index, len(missed)
+    return None
 
 
 def tuned_on_rows(exact: CenterIndex, sample: Points, n_rows: int) -> Approximation:
     """Return the quickest index that agrees well enough on a sample of the `n_rows` that the centres were fitted to."""
-    # A row of a small cluster has pulled its centre close, and finds it more easily than a new row will.
-    unfitted = max(1 - exact.k / n_rows, 0.5)
-    return _widen(exact, sample, 1, unfitted * unfitted)
+    groups = _grouped(exact)
+    least_width = 0.0
+    rows_per_cluster = n_rows / exact.k
+    if rows_per_cluster < _SMALL_CLUSTER:
+        # Such rows lie almost on their centres, and tell little about new rows. The centres stand in for those.
+        found = _widened(groups, _centers_trial(exact, _SAMPLE_ROWS // 2, 1 + rows_per_cluster / 4))
+        if found is None:
+            return exactly(exact)
+        least_width = found[0].width
+    found = _widened(groups, _rows_trial(exact, sample), least_width)
+    if found is None:
+        return exactly(exact)
+    index, n_missed = found
+    return Approximation(index=index, width=index.width, agreement=1 - n_missed / sample.n_rows)
 
 
 def tuned_on_centers(exact: CenterIndex) -> CenterIndex:
-    """Return an index for centres that come without rows. Each of a sample of them must find its nearest other."""
+    """Return an index for centres that come without rows."""
     if not can_gain(exact.k):
         return exact
-    assert isinstance(exact, DenseIndex)
-    some = exact.centers[np.argsort(_shuffle_keys(exact.centers), kind="stable")[-_SAMPLE_ROWS:]]
-    sample = Points.of_rows(exact.scaling.undo(some), np.empty(0), exact.scaling)
-    return _widen(exact, sample, 2, 1.0).index
+    found = _widened(_grouped(exact), _centers_trial(exact, _SAMPLE_ROWS, 1.0))
+    return found[0] if found else exact

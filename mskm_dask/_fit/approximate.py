@@ -45,7 +45,7 @@ class ApproximateLloyd(Lloyd):
 
     def finish(self, model: Model, clusters: Clusters) -> Model:
         found = self._approximation(self._centers(model))
-        model = dataclasses.replace(model, label_agreement=found.agreement, probes=found.probes, index=found.index)
+        model = dataclasses.replace(model, label_agreement=found.agreement, index_width=found.width, index=found.index)
         return super().finish(model, clusters)
 
     def _eased(self, rule: Rule, k: int) -> Rule:

@@ -52,7 +52,7 @@ def offer(labels: Array, squares: Array, i: int, costs: Array, center: int, squa
 
 
 @inline
-def _ceiling(minima: Array, first: int, count: int, m: int) -> Any:
+def mth_smallest(minima: Array, first: int, count: int, m: int) -> Any:
     """Return the m-th smallest of `count` values, a multiple of LANES, without a branch."""
     infinity = like(load16(minima, first), np.inf)
     found = infinity
@@ -119,7 +119,7 @@ def cheapest_screened(
                         store(minima, r * buckets + bucket, minimum(high, load16(minima, r * buckets + bucket)))
             for r in range(height):
                 i = first + r
-                ceiling = _ceiling(minima, r * buckets, buckets, m)
+                ceiling = mth_smallest(minima, r * buckets, buckets, m)
                 count = 0
                 for panel in range(start, stop, 2):
                     at = r * _LINE + (panel - start) * LANES
@@ -143,13 +143,26 @@ def cheapest_screened(
 @kernel
 def cheapest_listed(table: Array, prices: Array, labels: Array, squares: Array) -> None:
     """Fill `labels` and `squares` in the same way, from a table of each row's squared distance to each centre."""
-    costs = np.empty(labels.shape[1])
+    k = len(prices)
+    m = labels.shape[1]
+    whole = k // LANES * LANES
+    costs = np.empty(m)
+    minima = scratch(LANES, np.float64)
     for i in range(len(table)):
         begin_list(labels, squares, i)
         costs[:] = np.inf
-        dearest = np.inf
-        for center in range(len(prices)):
-            cost = table[i, center] + prices[center]
-            if cost < dearest:
-                offer(labels, squares, i, costs, center, table[i, center], cost)
-                dearest = costs[-1]
+        ceiling = np.inf
+        if m <= LANES:
+            lowest = like(load16(minima, 0), np.inf)
+            for at in range(0, whole, LANES):
+                lowest = minimum(add(load16(table, i * k + at), load16(prices, at)), lowest)
+            store(minima, 0, lowest)
+            ceiling = mth_smallest(minima, 0, LANES, m)
+        for at in range(0, whole, LANES):
+            lanes = lanes_up_to(add(load16(table, i * k + at), load16(prices, at)), ceiling)
+            while lanes:
+                center = at + lowest_bit(lanes)
+                lanes &= lanes - 1
+                offer(labels, squares, i, costs, center, table[i, center], table[i, center] + prices[center])
+        for center in range(whole, k):
+            offer(labels, squares, i, costs, center, table[i, center], table[i, center] + prices[center])

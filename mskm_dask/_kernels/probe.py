@@ -1,17 +1,24 @@
 """Each row's likely nearest centres, from only some groups of them.
 
-Centres are in groups, each around a *guide*. A row scores all guides, and then meets the groups of the nearest few.
-The rows that meet a group do so together, so that its centres are read once for them all.
+Centres are in groups, each around a *guide*. A row scores all guides, and meets the groups of the nearest few. How far
+it then looks depends on what it has found. It goes on through the guides in order, as long as
+
+    the guide's square × its rank ** (3/32)  ≤  width × (0.65 × the nearest guide's square + 0.35 × the best square).
+
+So a row that is close to a centre stops early, and the rank stops one to which all guides are about as near. On
+embeddings that takes a half to two thirds of the work that the same number of groups for every row would. The rows that
+meet a group do so together, so that its centres are read once for them all.
 
 A row's scores are exact integers times float32 scales, and its choices depend on its own scores alone. So it gets the
 same centres in any batch, and on any processor.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from mskm_dask._kernels.cheapest import begin_list, offer
+from mskm_dask._kernels.cheapest import begin_list, mth_smallest, offer
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._kernels.panels import LANES, ROWS, score
 from mskm_dask._kernels.simd import (
@@ -30,6 +37,9 @@ from mskm_dask._kernels.tiles import minimum, row_distance, scratch
 from mskm_dask._types import Array
 
 _BLOCK = 96  # rows that stay in the cache while the guides go by; a multiple of any ROWS
+_FIRST_GROUPS = 4  # that every row meets, at least
+_BEST_SHARE = 0.35
+_BISECTIONS = 8
 SLOPE, NORM = range(2)  # the lines of `terms`: −2 × the scale, and the squared length, which is NaN in an unused lane
 NONE = 2**31 - 1  # the centre of a place that is still free
 
@@ -42,55 +52,72 @@ def _squares(dots: Array, offset: int, terms: Array, at: int, scale: Any, norm: 
     return fma(load16(dots, offset * LANES), mul(slopes, like(slopes, scale)), norms)
 
 
-@inline
-def _limit(table: Array, first: int, size: int, probes: int) -> Any:
-    """Find by bisection a value that the `probes` smallest of a line of the table do not exceed, and few others."""
-    lowest = like(load16(table, first), np.inf)
-    highest = like(lowest, np.inf)  # negated
-    for at in range(first, first + size, LANES):
-        lowest = minimum(load16(table, at), lowest)
-        highest = minimum(mul(load16(table, at), like(lowest, -1)), highest)
-    low = least(lowest)
-    high = -least(highest)
-    while True:
-        middle = np.float32(0.75 * low + 0.25 * high)  # few guides are wanted, so the limit is likely to be low
-        if not low < middle < high:
-            return high
-        count = 0
-        for at in range(first, first + size, LANES):
-            count += count_bits(lanes_up_to(load16(table, at), middle))
-        if count == probes:
-            return middle
-        if count < probes:
-            low = middle
-        else:
-            high = middle
-
-
 @kernel
-def choose_groups(rows: Any, panels: Array, terms: Array, probes: int, chosen: Array) -> None:
-    """Set a bit of `chosen[panel, row]` for each of the `probes` guides that are nearest to a quantised row."""
+def score_guides(rows: Any, panels: Array, terms: Array, table: Array) -> None:
+    """Fill `table[row, guide]` with the squared distances of quantised rows."""
     values, scales, norms = rows
     n, length = values.shape
     size = terms.shape[1]
     picks = np.empty(_BLOCK, np.int32)
     dots = scratch(ROWS * LANES, np.float32)
-    table = scratch(_BLOCK * size, np.float32)
     for first in range(0, n, _BLOCK):
-        height = min(_BLOCK, n - first)
         for r in range(_BLOCK):
             picks[r] = min(first + r, n - 1)
         for panel in range(len(panels)):
-            for top in range(0, height, ROWS):
+            for top in range(0, min(_BLOCK, n - first), ROWS):
                 score(values, length, picks, top, panels, panel, dots)
                 for offset in range(ROWS):
                     i = np.uint32(picks[top + offset])
                     squares = _squares(dots, offset, terms, panel * LANES, scales[i], norms[i])
-                    store(table, (top + offset) * size + panel * LANES, squares)
-        for r in range(height):
-            limit = _limit(table, r * size, size, probes)
-            for panel in range(len(panels)):
-                chosen[panel, first + r] = lanes_up_to(load16(table, r * size + panel * LANES), limit)
+                    store(table, i * size + panel * LANES, squares)
+
+
+@kernel
+def choose_first(table: Array, chosen: Array, nearest: Array, limits: Array) -> None:
+    """Set a bit of `chosen[panel, row]` for each of a row's nearest few guides.
+
+    `nearest` gets the square of the nearest, and `limits` that of the farthest of them.
+    """
+    size = table.shape[1]
+    line = scratch(LANES, np.float32)
+    for i in range(len(table)):
+        minima = like(load16(table, 0), np.inf)
+        for at in range(i * size, (i + 1) * size, LANES):
+            minima = minimum(load16(table, at), minima)
+        store(line, 0, minima)
+        nearest[i] = least(minima)
+        limits[i] = mth_smallest(line, 0, LANES, _FIRST_GROUPS)
+        for panel in range(len(chosen)):
+            chosen[panel, i] = lanes_up_to(load16(table, i * size + panel * LANES), limits[i])
+
+
+@inline
+def _weighed(table: Array, i: int, limit: Any) -> Any:
+    """Return a limit on the guides' squares, times the power of the number of guides within it."""
+    size = table.shape[1]
+    count = 0
+    for at in range(i * size, (i + 1) * size, LANES):
+        count += count_bits(lanes_up_to(load16(table, at), limit))
+    root16 = math.sqrt(math.sqrt(math.sqrt(math.sqrt(count))))
+    return limit * root16 * math.sqrt(root16)
+
+
+@kernel
+def choose_more(table: Array, nearest: Array, limits: Array, best: Array, width: float, chosen: Array) -> None:
+    """Replace the bits of `choose_first` by those of the further guides, given each row's `best` square so far."""
+    size = table.shape[1]
+    for i in range(len(table)):
+        budget = width * ((1 - _BEST_SHARE) * nearest[i] + _BEST_SHARE * best[i])
+        low = np.float32(limits[i])
+        high = np.float32(budget)
+        for _ in range(_BISECTIONS if high > low else 0):
+            middle = np.float32(0.5 * low + 0.5 * high)
+            if _weighed(table, i, middle) <= budget:
+                low = middle
+            else:
+                high = middle
+        for panel in range(len(chosen)):
+            chosen[panel, i] ^= lanes_up_to(load16(table, i * size + panel * LANES), low)
 
 
 @inline
@@ -109,7 +136,7 @@ def _gather(chosen: Array, stride: int, picks: Array, counts: Array) -> None:
 
 @kernel
 def meet_groups(rows: Any, chosen: Array, members: Any, listed: Array, scores: Array) -> int:
-    """Fill each row of `listed` with the nearest centres of its groups, by their `scores`. Return the panels scored.
+    """Keep in each row of `listed` the nearest centres that it meets, by their `scores`. Return the panels scored.
 
     `members` are (starts, panels, terms, numbers): each group's first panel, and the number of each lane's centre.
     """
@@ -122,8 +149,6 @@ def meet_groups(rows: Any, chosen: Array, members: Any, listed: Array, scores: A
     counts = np.empty(LANES, np.int64)
     dots = scratch(ROWS * LANES, np.float32)
     line = scratch(LANES, np.float32)
-    listed[:] = NONE
-    scores[:] = np.inf
     scored = 0
     for guide_panel in range(len(chosen)):
         _gather(chosen[guide_panel], stride, picks, counts)

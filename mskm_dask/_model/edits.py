@@ -91,5 +91,5 @@ def with_moved_totals(fitted: Model, centers: Array) -> Model:
         cluster_weights=np.bincount(heirs, fitted.cluster_weights, len(centers)),
         cluster_costs=np.bincount(heirs, fitted.cluster_costs, len(centers)),
         stream_weights=stream_weights,
-        probes=fitted.probes if same_centers(fitted.centers, centers) else None,
+        index_width=fitted.index_width if same_centers(fitted.centers, centers) else None,
     )

@@ -22,11 +22,11 @@ class ApproximateIndex:
     @classmethod
     def of(cls, fitted: Model, centers: Array) -> Self:
         """Return it for a model's own centres, or for those that the user has put in their place."""
-        if fitted.index is not None and fitted.probes and fitted.index.exact.centers is centers:
+        if fitted.index is not None and fitted.index_width and fitted.index.exact.centers is centers:
             return cls(centers, fitted.index)
         exact = exact_index(centers, fitted.scaling)
-        if fitted.probes is not None and approximate.same_centers(fitted.centers, centers):
-            return cls(centers, approximate.with_probes(exact, fitted.probes))
+        if fitted.index_width is not None and approximate.same_centers(fitted.centers, centers):
+            return cls(centers, approximate.with_width(exact, fitted.index_width))
         return cls(centers, approximate.tuned_on_centers(exact))
 
     def serves(self, centers: Array) -> bool:

@@ -99,7 +99,7 @@ def _stored_model(model: Model) -> dict[str, Any]:
         "sparse": model.sparse,
         "feature_dim": model.feature_dim,
         "label_agreement": model.label_agreement,
-        "probes": model.probes,
+        "index_width": model.index_width,
         "bounds": model.bounds and tuple(model.bounds),
         "prices": model.prices,
     }
@@ -123,7 +123,7 @@ def _restored_model(state: dict[str, Any]) -> Model:
         stream_weights=state["stream_weights"],
         sparse=state["sparse"],
         label_agreement=state.get("label_agreement", 1.0),
-        probes=state.get("probes"),
+        index_width=state.get("index_width"),
         bounds=SizeBounds(*state["bounds"]) if state.get("bounds") else None,
         prices=state.get("prices"),
         feature_dim=state["feature_dim"],

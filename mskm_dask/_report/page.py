@@ -107,7 +107,7 @@ def _batches(details: dict[str, Any]) -> str:
 
 
 def _approximation(model: Model) -> str:
-    if not model.probes:
+    if not model.index_width:
         return ""
     return f"<p>The labels are approximate: {model.label_agreement:.2%} of a sample have their nearest centre.</p>"
 

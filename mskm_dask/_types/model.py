@@ -96,7 +96,7 @@ class Model:
     sparse: bool = False  # whether the rows were
     feature_dim: str | None = None  # of the xarray object that they came from
     label_agreement: float = 1.0  # the share of a sample of rows whose label is the nearest centre
-    probes: int | None = None  # the groups of centres that a row needs to meet; 0 for all, None if nobody asked
+    index_width: float | None = None  # of the approximate index; 0 if it gains nothing, None if none was asked for
     bounds: SizeBounds | None = None
     prices: Array | None = None  # what each centre adds to a row's cost, if there are bounds
     index: Any = field(default=None, repr=False)  # the fit's approximate index, to save building it again; not stored

@@ -58,6 +58,17 @@ def test_a_row_gets_one_label_however_it_comes(model):
     assert [model.predict(X[[i]])[0] for i in missed] == model.labels_[missed].tolist()
 
 
+def test_new_rows_agree_though_the_fitted_ones_lie_on_their_centres():
+    model = fitted(X[: K + 100])
+    assert 0.98 <= np.mean(model.predict(NEW) == cdist(NEW, model.cluster_centers_).argmin(axis=1)) < 1
+
+
+def test_a_cluster_gives_the_same_bits(model, client):
+    spread = fitted()
+    np.testing.assert_array_equal(spread.cluster_centers_, model.cluster_centers_)
+    np.testing.assert_array_equal(spread.predict(da.from_array(X, (999, -1))), model.labels_)
+
+
 def test_it_holds_through_pickles_runs_and_a_new_order_of_the_centres(model, mskm):
     model.save("run", report=False)
     assert oracle.summary("run")["label_agreement"] == model.label_agreement_

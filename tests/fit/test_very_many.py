@@ -27,7 +27,7 @@ def test_a_run_of_very_many_centres_is_saved_reported_loaded_and_exported(mskm, 
     model = MultiSwapKMeans(k, init=X, method="none", max_iter=0, assignment="approximate").fit(np.vstack([X, X[-1]]))
     model.save("run")
     loaded = load("run")
-    assert oracle.summary("run")["probes"] > 0
+    assert oracle.summary("run")["index_width"] > 0
     assert np.mean(loaded.labels_[:k] == np.arange(k)) >= 0.98
     np.testing.assert_array_equal(loaded.init, X)
     mskm("export", "run", "--centers", "centers.parquet")

@@ -109,12 +109,12 @@ class _SomeSums:
 
 
 class ProbedIndex(RelabellingIndex):
-    """A row gets the nearest centre of the `probes` groups whose guides are nearest to it."""
+    """A row gets the nearest centre that it meets. With a greater `width` it meets more."""
 
-    def __init__(self, groups: Groups, probes: int) -> None:
+    def __init__(self, groups: Groups, width: float) -> None:
         super().__init__(groups.exact)
         self.groups = groups
-        self.probes = probes
+        self.width = width
 
     def labels(self, chunk: Chunk) -> Array:
         return self.nearest(chunk).labels
@@ -127,7 +127,14 @@ class ProbedIndex(RelabellingIndex):
         """A row meets the same groups whatever m is, so its first centre is its label."""
         if prices is not None:  # the groups know nothing of prices
             return self.exact.cheapest(chunk, m, prices)
-        listed = self._probe(chunk, m)[0]
+        return self._measured(chunk, self._probe(chunk, m)[0], m)
+
+    def neighbours(self, centers: Chunk) -> Nearest:
+        """Return the two nearest centres of rows that are centres themselves, and look as far as if they were not."""
+        return self._measured(centers, self._probe(centers, 2, ignored=1)[0], 2)
+
+    def _measured(self, chunk: Chunk, listed: Array, m: int) -> Nearest:
+        """Return the m nearest of each row's listed centres."""
         found = unfilled((len(listed), m))
         for tile, centers in self.kernel_inputs(chunk):
             at = tile.at
@@ -152,21 +159,33 @@ class ProbedIndex(RelabellingIndex):
         """Return how many centres and guides a row scores, on average."""
         return LANES * self._probe(chunk, 1)[1] / len(chunk.rows)
 
-    def _probe(self, chunk: Chunk, m: int) -> tuple[Array, int]:
+    def _probe(self, chunk: Chunk, m: int, ignored: int = 0) -> tuple[Array, int]:
         """Return for each row the centres that may be its m nearest, and the number of panels that were scored."""
-        n, d = chunk.rows.shape
-        packed = self.groups.packed
-        listed = np.empty((n, m + _SPARE_PLACES), np.int32)
+        n = len(chunk.rows)
+        listed = np.full((n, m + _SPARE_PLACES), kernels.NONE, np.int32)
         scored = 0
         n_batches = -(-n // _BATCH_ROWS)
         for batch in range(n_batches):
             at = slice(n * batch // n_batches, n * (batch + 1) // n_batches)
-            rows = _scored(packed.frame(chunk.rows[at]))
-            scores = np.empty(listed[at].shape, np.float32)
-            chosen = np.empty((len(packed.guides[0]), len(scores)), np.uint16)
-            kernels.choose_groups(tuple(rows), *packed.guides, self.probes, chosen)
-            scored += chosen.size + kernels.meet_groups(tuple(rows), chosen, packed.members, listed[at], scores)
-            if d > _NARROW:  # spare measuring the centres that are surely too far
-                doubt = 4 * dot_error(d) * packed.largest_scale * rows.scales
-                listed[at][scores > (scores[:, m - 1] + doubt)[:, None]] = kernels.NONE
+            scored += self._probe_batch(chunk.rows[at], listed[at], ignored)
         return listed, scored
+
+    def _probe_batch(self, batch: Array, listed: Array, ignored: int) -> int:
+        """Fill the lists of some rows. A row's `ignored` nearest centres have no say in how far it looks."""
+        n, d = batch.shape
+        packed = self.groups.packed
+        rows = _scored(packed.frame(batch))
+        n_panels = len(packed.guides[0])
+        table = np.empty((n, n_panels * LANES), np.float32)
+        chosen = np.empty((n_panels, n), np.uint16)
+        nearest, limits = np.empty((2, n), np.float32)
+        scores = np.full(listed.shape, np.inf, np.float32)
+        kernels.score_guides(tuple(rows), *packed.guides, table)
+        kernels.choose_first(table, chosen, nearest, limits)
+        scored = chosen.size + kernels.meet_groups(tuple(rows), chosen, packed.members, listed, scores)
+        kernels.choose_more(table, nearest, limits, scores[:, ignored].copy(), self.width, chosen)
+        scored += kernels.meet_groups(tuple(rows), chosen, packed.members, listed, scores)
+        if d > _NARROW:  # spare measuring the centres that are surely too far
+            doubt = 4 * dot_error(d) * packed.largest_scale * rows.scales
+            listed[scores > (scores[:, -1 - _SPARE_PLACES] + doubt)[:, None]] = kernels.NONE
+        return scored

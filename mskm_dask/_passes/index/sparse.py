@@ -84,7 +84,7 @@ class SparseIndex(CenterIndex):
     def cheapest(self, chunk: Chunk, m: int, prices: Array | None = None) -> Nearest:
         found = unfilled((len(chunk.rows), m))
         prices = price_list(prices, self.k)
-        for at, table in self._square_blocks(chunk):
+        for at, table in self._square_blocks(chunk, spans=2):
             cheapest_listed(table, prices, found.labels[at], found.squares[at])
         return found
 
@@ -143,10 +143,10 @@ class SparseIndex(CenterIndex):
         kernels.measure(csr_arrays(rows), shifts, centers, self._lengths, self._inverted, *found, table)
         return found
 
-    def _square_blocks(self, chunk: Chunk) -> Iterator[tuple[slice, Array]]:
-        """Yield the squared distances to all centres, some rows at a time."""
+    def _square_blocks(self, chunk: Chunk, spans: int = 8) -> Iterator[tuple[slice, Array]]:
+        """Yield the squared distances to all centres, in blocks of so many `row_spans`."""
         scaled = self.scale(chunk.rows)
-        for at in row_spans(len(chunk.rows), self.k // 8 + 1):
+        for at in row_spans(len(chunk.rows), self.k // spans + 1):
             table = np.empty((at.stop - at.start, self.k))
             self._measure(scaled.part(at), table)
             yield at, table
