@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 from mskm_dask import MultiSwapKMeans
+from mskm_dask._algorithms.approximate import with_width
 from mskm_dask._kernels.simd import FEATURES
+from mskm_dask._passes.index import exact_index
 from mskm_dask._passes.nearby import Nearby
 from mskm_dask._passes.points import Points
 from mskm_dask._passes.tiles import floats
+from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._search.dense.anneal import anneal
 from mskm_dask._types.scaling import Scaling
 from tests import oracle
@@ -53,7 +56,12 @@ def with_narrow_rows():
     found = [MultiSwapKMeans(9, method=m, random_state=0).fit(X).cluster_centers_ for m in ("greedy", "lookahead")]
     points = Points.of_rows(X, np.ones(333), Scaling.identity(11))
     found.append(anneal(points, X[:9].astype(float), 3000, np.inf, 0))
-    return digest() + hashlib.sha256(np.array(found).tobytes()).hexdigest()
+    rng = np.random.default_rng(0)
+    rows, centers = (rng.random((n, 20)).astype("f4") for n in (333, 1100))
+    exact = exact_index(centers)
+    indexes = ((exact, 3), (exact, 17), (with_width(exact, 1.5), 3))
+    found += [index.cheapest(Chunk(rows), m).labels for index, m in indexes]
+    return digest() + hashlib.sha256(b"".join(part.tobytes() for part in found)).hexdigest()
 
 
 OTHER = ("", "haswell", "+avx,+avx2,+fma") if "avx512bw" in FEATURES else (AS_AVX512, None, None)
