@@ -164,6 +164,13 @@ CASES = {
         "functions, cosine, dask": lambda: functions(da.from_array(table(np.float32), (800, 5)), metric="cosine"),
         "functions, sparse rows": lambda: functions(text()),
     },
+    "labels": {
+        "equal sizes": lambda: fit(table(), 6, size_min=250, size_max=250, effort="low"),
+        "most size, cosine": lambda: fit(table(), 6, size_max=280, metric="cosine", effort="low"),
+        "approximate": lambda: fit(
+            groups(4000, 24), 1500, method="none", init=first_rows, max_iter=1, assignment="approximate"
+        ),
+    },
     "stream": {
         "reduced": lambda: stream(np.split(table(), 6), 5, sample_size=200),
         "scaled, weights": lambda: stream(

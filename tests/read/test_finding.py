@@ -53,9 +53,9 @@ def test_globs_skip_what_folders_skip():
     put("parts/a/4.csv", "some,words\n")
     assert_refused("parts", r"4\.csv has no rows")
     os.remove("parts/a/4.csv")
-    try:
+    with contextlib.suppress(OSError):
         os.symlink("gone.csv", "parts/a/5.csv")
-    except OSError:
+    if not os.path.islink("parts/a/5.csv"):
         pytest.skip("on Windows, this user may make no links")
     assert_refused("parts", r"5\.csv")
 
