@@ -285,7 +285,7 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         if callable(self.init) or names_a_file(self.init):  # which may be gone
             from_fit = {"init": of_fit["init"], "n_init": of_fit["n_init"]}
         settings = self._settings([self.n_clusters], seed, **from_fit).for_features(self._fitted.feature_names)
-        parameters = settings.given | {"n_clusters": settings.ks[0], "random_state": seed}
+        parameters = settings.parameters | {"n_clusters": settings.ks[0], "random_state": seed}
         for name, default in _NOT_SETTINGS.items():
             if getattr(self, name) != default:
                 parameters[name] = np.asarray(getattr(self, name)).item()

@@ -64,15 +64,15 @@ def _points(X: Any, sample_weight: Any, nan_policy: str, metric: str) -> SourceP
 
 def _checked_centers(points: SourcePoints, centers: Any) -> Array:
     values = read_centers("centers", centers).for_features(points.source.feature_names)
-    given = check.centers_from("centers", values, points.n_features)
-    return points.scaling.project(check.directions("centers", given, points.scaling))
+    centers = check.centers_from("centers", values, points.n_features)
+    return points.scaling.project(check.directions("centers", centers, points.scaling))
 
 
 def _first_centers(points: SourcePoints, centers: Any) -> Array:
     """The centres in a type that holds them and the rows."""
-    given = _checked_centers(points, centers)
-    check.enough_rows(len(given), points.n_rows, points.source.name)
-    return given.astype(np.result_type(given, points.source.result_dtype))
+    checked = _checked_centers(points, centers)
+    check.enough_rows(len(checked), points.n_rows, points.source.name)
+    return checked.astype(np.result_type(checked, points.source.result_dtype))
 
 
 def _narrowed(points: SourcePoints, *centers: Array) -> Narrowing:
@@ -109,10 +109,10 @@ def d2_sample(
     size = check.whole("size", size, 0)
     key = subkey(check.seed_from(random_state), 0)
     points = _points(X, sample_weight, nan_policy, metric)
-    given = _checked_centers(points, centers)
-    drawn = draw(points, given, key, max(size, 1))
+    centers = _checked_centers(points, centers)
+    drawn = draw(points, centers, key, max(size, 1))
     if not len(drawn.rows):
-        drawn = draw(points, given[:0], key, max(size, 1))
+        drawn = draw(points, centers[:0], key, max(size, 1))
     if not len(drawn.rows):
         raise InputError(f"{points.source.name}: sample_weight is zero for every row, so none can be drawn.")
     return np.asarray(drawn.rows[:size]).astype(points.source.result_dtype), drawn.positions[:size]

@@ -21,12 +21,12 @@ def given_centers(data: SourcePoints, settings: Settings) -> dict[int, Array]:
     if settings.init_is_array:
         return {key: settings.start_centers(init, data.n_features) for _, key in settings.starts}
     rows = _rows_for_function(data, settings)
-    given = {}
+    by_key = {}
     for k, key in settings.starts:
         returned = init(rows, k, random_state=np.random.RandomState(key % 2**32))
         centers = read_centers("init", returned).for_features(data.source.feature_names)
-        given[key] = settings.start_centers(centers, data.n_features, k)
-    return given
+        by_key[key] = settings.start_centers(centers, data.n_features, k)
+    return by_key
 
 
 def _rows_for_function(data: SourcePoints, settings: Settings) -> Any:

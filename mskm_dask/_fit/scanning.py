@@ -57,8 +57,8 @@ def scan_stage(
         key = subkey(settings.seed, "pilot")
         found = scan(points, fingerprint=fingerprint, key=key, sample_size=plan.pilot_rows + 1, brief=True)
         check.enough_rows(settings.ks[-1], found.n_rows, source.name)
-        given = given_centers(points, settings)
-        narrowing = Narrowing(points, found, given.values())
+        first_centers = given_centers(points, settings)
+        narrowing = Narrowing(points, found, first_centers.values())
         if points is not first_points:
             stage.passes += points.passes
     if scaling is None and not points.scaling.unit:
@@ -72,7 +72,7 @@ def scan_stage(
     n_shown = min(plan.pilot_rows, _PREVIEW_ROWS, _PREVIEW_VALUES // (source.row_entries or source.n_features))
     shown = found.sample.take(slice(n_shown))
     preview = Preview(rows=shown.rows, positions=shown.positions)
-    return Scanned(rows=rows, narrowing=narrowing, given_centers=given, preview=preview, stage=stage)
+    return Scanned(rows=rows, narrowing=narrowing, given_centers=first_centers, preview=preview, stage=stage)
 
 
 def _unscaled(source: Source, settings: Settings) -> Scaling:

@@ -52,7 +52,7 @@ class Settings:
 
     ks: tuple[int, ...]
     seed: int
-    given: dict[str, Any]  # the estimator's parameters, as JSON can hold them; but a large `init` stays an array
+    parameters: dict[str, Any]  # the estimator's parameters, as JSON can hold them; but a large `init` stays an array
     init_names: tuple[str, ...] | None = None  # of the columns of `init`, if it came with any
 
     method: str = declare("lookahead", "search", words=(*METHODS, "none"))
@@ -76,22 +76,22 @@ class Settings:
     feature_dim: str | None = declare(None, "data", kind=str, optional=True)
 
     @classmethod
-    def checked(cls, ks: list[Any], seed: int, **parameters: Any) -> Self:
-        given = DEFAULTS | parameters
+    def checked(cls, ks: list[Any], seed: int, **arguments: Any) -> Self:
+        parameters = DEFAULTS | arguments
         if not 0 < len(ks) <= MAX_CHOICES:
             raise InputError(f"n_clusters must have from 1 to {MAX_CHOICES} values, not {len(ks)}.")
         ks = sorted({check.whole("n_clusters", k, 1, check.MAX_CLUSTERS) for k in ks})
-        init = given["init"]
+        init = parameters["init"]
         init_names = None
         if names_a_file(init) or not (isinstance(init, str) or callable(init)):
-            init, init_names = read_centers("init", init, given["feature_dim"])
-            given["init"] = init
-        values = {name: PARAMETERS[name].checked(name, value) for name, value in given.items()}
+            init, init_names = read_centers("init", init, parameters["feature_dim"])
+            parameters["init"] = init
+        values = {name: PARAMETERS[name].checked(name, value) for name, value in parameters.items()}
         unguided = callable(init) or (isinstance(init, str) and init == "random")
-        if isinstance(given["n_init"], str) and unguided and values["method"] == "none":
+        if isinstance(parameters["n_init"], str) and unguided and values["method"] == "none":
             values["n_init"] = _RANDOM_STARTS  # as in scikit-learn; a search does more than restarts would
-        as_given = {name: _for_json(value) for name, value in given.items()}
-        settings = cls(ks=tuple(ks), seed=seed, given=as_given, init_names=init_names, **values)
+        for_json = {name: _for_json(value) for name, value in parameters.items()}
+        settings = cls(ks=tuple(ks), seed=seed, parameters=for_json, init_names=init_names, **values)
         refuse_if_too_large(settings.search, ks[-1])
         if isinstance(settings.sample_size, int):
             check.whole("sample_size", settings.sample_size, ks[-1])
@@ -104,7 +104,7 @@ class Settings:
         if self.init_names is None:
             return self
         init = GivenCenters(self.init, self.init_names).for_features(names)
-        return replace(self, init=init, init_names=None, given=self.given | {"init": _for_json(init)})
+        return replace(self, init=init, init_names=None, parameters=self.parameters | {"init": _for_json(init)})
 
     @cached_property
     def search(self) -> SearchOptions:
@@ -161,8 +161,8 @@ class Settings:
 
     def identity(self, *data: object) -> str:
         """Names a checkpoint. Defaults are left out, so that a parameter added later renames none."""
-        given = self.given | {"init": _for_identity(self.given["init"])}
-        changed = {name: value for name, value in given.items() if value != DEFAULTS[name]}
+        parameters = self.parameters | {"init": _for_identity(self.parameters["init"])}
+        changed = {name: value for name, value in parameters.items() if value != DEFAULTS[name]}
         return hashlib.sha256(json.dumps([self.ks, self.seed, changed, data], sort_keys=True).encode()).hexdigest()[:24]
 
 

@@ -149,8 +149,8 @@ class Fit:
     def _first_centers(self, start: Start) -> Array:
         """Those that the user gave, scaled."""
         scaling = self.data.scaling
-        given = self.narrowing.cut(self.scanned.given_centers[start.key])
-        return scaling.apply(check.directions("init", given, scaling))
+        centers = self.narrowing.cut(self.scanned.given_centers[start.key])
+        return scaling.apply(check.directions("init", centers, scaling))
 
     def _keep_numbers(self, start: Start) -> None:
         """Swaps reorder the centres. Give each the number of the first centre that it succeeds, which Lloyd keeps."""
@@ -195,7 +195,7 @@ class Fit:
         start, clusters = min((pair for pair in finished if pair[0].k == k), key=lambda pair: pair[1].cost)
         assert start.track
         source = self.source
-        parameters = self.settings.given | {"n_clusters": k, "random_state": self.settings.seed}
+        parameters = self.settings.parameters | {"n_clusters": k, "random_state": self.settings.seed}
         if callable(self.settings.init):
             parameters |= {"init": self.scanned.given_centers[start.key].tolist(), "n_init": 1}
         model = Model(
