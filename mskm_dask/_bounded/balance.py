@@ -20,8 +20,9 @@ _ROUNDING = 1e-12
 _TRUST_FACTOR = 4
 _ROUGH_PASSES = 6
 _CLOSE_ROWS = 4  # out of place, for each cluster
-_CLOSE_SHARE = 0.08
+_CLOSE_SHARES = (0.008, 0.08)  # of all rows, at least and at most
 _PROGRESS = 0.7
+_TRUSTED_SPAN = 0.7  # of the way from a row's first choice to its last
 _FREE_SETBACKS = 1
 _MOST_SLOTS = 2**20
 
@@ -32,6 +33,7 @@ class Goal(NamedTuple):
     gap: float
     passes: int
     border_rows: int
+    excess: float = math.inf  # the share of the weight that the prices alone may leave out of place
 
 
 def border_rows(k: int) -> int:
@@ -42,6 +44,11 @@ def border_rows(k: int) -> int:
 def search_goal(n_rows: int) -> Goal:
     """Return the goal for one step of a search. The next step mends what it leaves."""
     return Goal(gap=0.05, passes=8, border_rows=n_rows)
+
+
+def prices_goal(n_rows: int) -> Goal:
+    """Return the goal for a sample whose prices are to serve all rows. They must part equal rows by themselves."""
+    return Goal(gap=0.01, passes=20, border_rows=n_rows, excess=0.02)
 
 
 def final_goal(k: int, n_rows: int) -> Goal:
@@ -57,6 +64,7 @@ class Balanced(NamedTuple):
     index: PricedIndex  # gives all labels
     border: Border
     cost: float  # infinite if some rows were forced to centres that were not among their choices
+    sizes: Array
     met: bool  # whether the bounds are
     prices: Array  # at which all rows would meet the bounds by themselves, as far as the border can tell
 
@@ -94,9 +102,28 @@ def _settle(border: Border, index: PricedIndex, bounds: Bounds) -> Balanced:
         index=replace(index, listed=listed),
         border=border,
         cost=cost,
+        sizes=sizes,
         met=within_a_row(sizes, bounds, border.heaviest),
         prices=prices,
     )
+
+
+def trusted_prices(border: Border, index: PricedIndex, listed: Listed, prices: Array) -> Array:
+    """Return new prices for a complete border, none of which falls far against its neighbours'.
+
+    A centre that did would draw rows that do not have it among their choices.
+    """
+    if index.width == index.k:
+        return prices
+    rows = border.rows
+    last = index.width - 1
+    spans = rows.costs[:, last] + index.prices.take(rows.centers[:, last])
+    spans -= rows.least_costs + index.prices.take(rows.labels)
+    changes = prices - index.prices
+    counts = np.bincount(listed.labels, minlength=index.k)
+    floors = np.bincount(listed.labels, changes.take(listed.rivals) - _TRUSTED_SPAN * spans, index.k)
+    floors = np.where(counts > 0, floors / np.maximum(counts, 1), floors.sum() / counts.sum())
+    return np.asarray(np.where(changes < floors, index.prices + floors, prices))
 
 
 def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> Balanced:
@@ -113,8 +140,9 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
     setbacks = 0
     width = index.width
     widest = max(width, _MOST_SLOTS // min(goal.border_rows, points.n_rows))
+    donors = None
     for number in itertools.count(1):
-        border = find_border(points, index, bounds.high, goal.border_rows)
+        border = find_border(points, index, bounds.high, goal.border_rows, only=donors)
         reachable = bounds.around(border.sizes)
         dual = border.cost - reachable.slackness(border.sizes, index.prices)
         improved = number == 1 or dual >= lower_bound - _ROUNDING * border.cost
@@ -127,7 +155,8 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
         if border.complete and index.width == index.k:  # no choice was left out
             lower_bound = best.cost
         tolls = index.grain * float(border.sizes.sum())
-        if best.met and (best.cost <= (1 + goal.gap) * lower_bound + tolls or number >= goal.passes):
+        proven = best.cost <= (1 + goal.gap) * lower_bound + tolls
+        if best.met and ((proven and reachable.excess(border.sizes) <= goal.excess) or number >= goal.passes):
             break
         setbacks += not improved
         if setbacks > _FREE_SETBACKS and not improved:
@@ -136,17 +165,19 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
         if number < goal.passes:
             prices = np.clip(best.prices, index.prices - trust, index.prices + trust)
             index = replace(index, prices=prices, width=width)
+        else:
+            donors = best.sizes > best.sizes.mean()
     return best
 
 
-def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balanced | None:
-    """Return labels for rows on the driver that miss the bounds by a few rows at most, and cost nearly the least.
+def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balanced:
+    """Return labels for rows on the driver that count as meeting the bounds if a few rows are out of place.
 
-    It takes Newton steps alone, which is far quicker than `balance`. They stall, and it returns None, among equal rows
-    or if the prices are far off.
+    It takes Newton steps alone, which is far quicker than `balance`. They stall among equal rows, and where rows have
+    to cross a gap.
     """
     k = index.k
-    close = min(_CLOSE_ROWS * k, _CLOSE_SHARE * points.n_rows)
+    close = float(np.clip(_CLOSE_ROWS * k, *np.multiply(_CLOSE_SHARES, points.n_rows)))
     last_error = math.inf
     for _ in range(_ROUGH_PASSES):
         border = find_border(points, index, bounds.high, points.n_rows)
@@ -155,14 +186,19 @@ def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balan
         low = np.full(k, reachable.low)
         high = np.full(k, reachable.high)
         guess, first_error = newton_prices(rows.choices, rows.weights, index.prices, low, high)
-        if guess.error <= close:
-            cost = float((rows.weights * at_slots(rows.costs, guess.ranked.slots)).sum())
-            labelled = replace(
-                index, listed=Listed(positions=rows.positions, labels=guess.ranked.labels, rivals=guess.ranked.rivals)
-            )
-            return Balanced(index=labelled, border=border, cost=cost, met=False, prices=guess.prices)
-        if guess.error > _PROGRESS * first_error or first_error > last_error:
+        if first_error > last_error:
+            break
+        listed = Listed(positions=rows.positions, labels=guess.ranked.labels, rivals=guess.ranked.rivals)
+        found = Balanced(
+            index=replace(index, listed=listed),
+            border=border,
+            cost=float((rows.weights * at_slots(rows.costs, guess.ranked.slots)).sum()),
+            sizes=np.bincount(listed.labels, rows.weights, k),
+            met=guess.error <= close,
+            prices=trusted_prices(border, index, listed, guess.prices),
+        )
+        if found.met or guess.error > _PROGRESS * first_error:
             break
         last_error = first_error
-        index = replace(index, prices=guess.prices)
-    return None
+        index = replace(index, prices=found.prices)
+    return found

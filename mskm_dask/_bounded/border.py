@@ -24,6 +24,7 @@ from mskm_dask._types import Array
 
 _ROW_BYTES = 120
 _LEAST_LEAD = 2.0**-30  # in grains
+_LEAST_PRIORITY = 1e-100  # only listed rows have less
 _KEY = 2**40  # tolls use the centres' numbers
 
 
@@ -74,6 +75,8 @@ class Border:
     def thinned(self, most: int) -> "Border":
         """Keep the same number of each group's first rows, such that there are at most `most`, and all listed ones."""
         rows = self.rows
+        if self.complete and len(rows.positions) <= most:
+            return self
         kept = np.flatnonzero(rows.priorities < self.limits[rows.groups])
         drawn = kept[rows.priorities[kept] > 0]
         limits = self.limits
@@ -94,7 +97,7 @@ def _limits(groups: Array, priorities: Array, n_groups: int, most: int) -> Array
     return np.array([np.partition(part, quota)[quota] if len(part) > quota else np.inf for part in by_group])
 
 
-def _chunk_border(index: PricedIndex, ceiling: float, summed: bool, chunk: Chunk) -> Border:
+def _chunk_border(index: PricedIndex, ceiling: float, limits: Array, summed: bool, chunk: Chunk) -> Border:
     choices = index.choices(chunk)
     slots, labels, _, leads = choices.ranked(index.prices, index.width)
     weights = np.minimum(chunk.mass(), ceiling)
@@ -115,7 +118,7 @@ def _chunk_border(index: PricedIndex, ceiling: float, summed: bool, chunk: Chunk
     )
     return Border(
         rows=rows if weights.all() else rows.take(np.flatnonzero(weights)),
-        limits=np.full(2 * index.k, np.inf),
+        limits=limits,
         sizes=np.bincount(labels, weights, index.k),
         cost=float((weights * rows.least_costs).sum()),
         heaviest=float(weights.max(initial=0)),
@@ -133,14 +136,21 @@ def _joined(most: int, parts: Sequence[Border]) -> Border:
         heaviest=max(part.heaviest for part in parts),
         totals=functools.reduce(Totals.plus, totals) if totals else None,
     )
-    if border.complete and len(border.rows.positions) <= most:
-        return border
     return border.thinned(most)
 
 
-def find_border(points: Points, index: PricedIndex, ceiling: float, most: int, *, summed: bool = False) -> Border:
-    """Make one pass, and keep up to `most` rows beside the listed ones. No row counts as heavier than `ceiling`."""
+def find_border(
+    points: Points, index: PricedIndex, ceiling: float, most: int, *, only: Array | None = None, summed: bool = False
+) -> Border:
+    """Make one pass, and keep up to `most` rows beside the listed ones. No row counts as heavier than `ceiling`.
+
+    If there is a mask `only`, the rows are from those clusters. If `summed`, the border has the clusters' totals.
+    """
+    limits = np.full(2 * index.k, np.inf)
+    if only is not None:
+        limits[~np.repeat(only, 2)] = _LEAST_PRIORITY
     nbytes = _ROW_BYTES * min(most, points.n_rows) + index.nbytes
     if points.chunks and not summed:  # on the driver, where the border is small beside the rows
         nbytes = 0
-    return points.reduce("border", partial(_chunk_border, index, ceiling, summed), partial(_joined, most), nbytes)
+    on_chunk = partial(_chunk_border, index, ceiling, limits, summed)
+    return points.reduce("border", on_chunk, partial(_joined, most), nbytes).thinned(most)

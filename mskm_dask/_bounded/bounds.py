@@ -22,6 +22,10 @@ class Bounds(NamedTuple):
         """Say whether all sizes are within the bounds."""
         return bool(self.low * (1 - _ROUNDING) <= sizes.min() and sizes.max() <= self.high * (1 + _ROUNDING))
 
+    def excess(self, sizes: Array) -> float:
+        """Return the share of the weight by which the sizes miss the bounds, in all."""
+        return float(np.abs(sizes - np.clip(sizes, self.low, self.high)).sum() / sizes.sum())
+
     def times(self, factor: float) -> "Bounds":
         """Return the bounds for rows of so many times the weight, rounded outwards so that no row need be split."""
         return Bounds(float(np.floor(self.low * factor)), float(np.ceil(self.high * factor)))

@@ -1,10 +1,11 @@
 """Lloyd's algorithm under bounds, on rows that the driver holds."""
 
+import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from mskm_dask._algorithms.track import Track
 from mskm_dask._bounded.balance import balance, balance_roughly, search_goal
 from mskm_dask._bounded.bounds import Bounds
 from mskm_dask._bounded.choices import Choices
@@ -73,43 +74,54 @@ def means_of(points: Points, centers: Array, clusters: Clusters) -> tuple[Array,
     return means, np.maximum(squares, 0)
 
 
-def step(points: Points, last: Solution, centers: Array, bounds: Bounds, heat: float) -> Solution:
-    """Assign the rows to `centers` within the bounds, and take the means."""
+def step(points: Points, last: Solution, centers: Array, bounds: Bounds, heat: float, *, strict: bool) -> Solution:
+    """Assign the rows to `centers` and take the means. Unless `strict`, bounds that are hard to meet may be missed."""
     index = _HartiganIndex(points.index(centers), last.prices, last.grain, last.listed, last=last, heat=heat)
-    found = balance_roughly(points, index, bounds) or balance(points, index, bounds, search_goal(points.n_rows))
+    found = balance_roughly(points, index, bounds)
+    if strict and not found.met:
+        found = balance(points, index, bounds, search_goal(points.n_rows))
     clusters = assign(points, found.index)
     means, costs = means_of(points, centers, clusters)
     rows = found.border.rows
     ranked = rows.choices.ranked(found.prices)
-    prices = found.prices
+    # A centre that has come nearer to its rows needs less of a discount to keep them.
+    gains = (clusters.costs / points.scaling.cost_per_square - costs) / np.maximum(clusters.weights, 1)
     return Solution(
         centers=means,
-        prices=prices + (clusters.costs / points.scaling.cost_per_square - costs) / np.maximum(clusters.weights, 1),
+        prices=np.where(found.prices < 0, np.minimum(found.prices + gains, 0), found.prices),
         sizes=clusters.weights,
         costs=costs,
-        owed=-bounds.around(clusters.weights).slackness(clusters.weights, prices),
+        owed=-bounds.around(clusters.weights).slackness(clusters.weights, found.prices),
         listed=found.index.listed,
         losses=np.bincount(ranked.labels, ranked.leads * rows.weights, len(means)),
     )
 
 
-def descend(
-    points: Points, start: Solution, bounds: Bounds, n_steps: int, min_gain: float, heat: float, track: Track
-) -> Solution:
-    """Take up to `n_steps` steps with momentum, which meet the bounds only roughly. `track` has the deadline.
+@dataclass(frozen=True, kw_only=True)
+class Descent:
+    """How to take Lloyd's steps.
 
     A `heat` above 1 makes rows leave their clusters too readily, which shakes the centres out of shallow minima. It
-    falls to 1 over the first three quarters of the steps. After that, a step that changes the cost by less than a share
-    `min_gain` is the last.
+    falls to 1 over the first steps. After that, a step that changes the cost by less than a share `tol` is the last.
     """
-    last = step(points, start, start.centers, bounds, heat)
+
+    n_steps: int
+    tol: float
+    heat: float = 1
+    strict: bool = True  # see `step`
+    deadline: float = math.inf
+
+
+def descend(points: Points, start: Solution, bounds: Bounds, how: Descent) -> Solution:
+    """Take at least one step, and the others with momentum."""
+    last = step(points, start, start.centers, bounds, how.heat, strict=how.strict)
     centers = last.centers
-    for number in range(1, n_steps):
-        if track.expired:
+    for number in range(1, how.n_steps):
+        if time.monotonic() >= how.deadline:
             break
-        warmth = max(0.0, 1 - number / (_HOT_SHARE * n_steps)) * (heat - 1)
-        new = step(points, last, centers, bounds, 1 + warmth)
-        if not warmth and abs(last.cost - new.cost) <= min_gain * new.cost:
+        warmth = max(0.0, 1 - number / (_HOT_SHARE * how.n_steps)) * (how.heat - 1)
+        new = step(points, last, centers, bounds, 1 + warmth, strict=how.strict)
+        if not warmth and abs(last.cost - new.cost) <= how.tol * new.cost:
             return new
         centers = points.scaling.project(new.centers + _MOMENTUM * (new.centers - last.centers))
         last = new

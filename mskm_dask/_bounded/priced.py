@@ -1,5 +1,6 @@
 """Labels by price: each row takes the centre at which its squared distance plus the centre's price is least."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,7 +50,8 @@ def grain_for(centers: Array, sizes: Array, costs: Array, prices: Array) -> floa
         typical = min(float(np.median(costs[spread] / sizes[spread])), float(costs.sum() / sizes.sum()))
     else:
         typical = 2.0**-20 * float(portable.row_squares(centers - centers[0]).max())
-    return max(2.0**-20 * typical, 2.0**-40 * float(np.abs(prices).max())) or 1.0
+    grain = max(2.0**-20 * typical, 2.0**-40 * float(np.abs(prices).max()))
+    return math.ldexp(1, math.frexp(grain)[1])  # so that it seldom changes, which would upset the prices
 
 
 def _rows_of(chunk: Chunk, rows: Array) -> Chunk:

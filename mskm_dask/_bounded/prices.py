@@ -1,26 +1,13 @@
-"""Prices to hand on, from one assignment to other centres or other rows."""
+"""The prices that a fit publishes."""
 
 import numpy as np
 
-from mskm_dask._bounded.balance import Balanced
+from mskm_dask._bounded.balance import Balanced, trusted_prices
 from mskm_dask._bounded.choices import at_slots
 from mskm_dask._types import Array
 
-_LARGEST_CHANGE = 8  # in mean leads
 _CENTRING_STEPS = 16
 _CLOSE_CALLS = 32  # for each cluster
-
-
-def trusted_prices(balanced: Balanced) -> Array:
-    """Return the new prices, without changes so large that centres outside the rows' choices would matter."""
-    index = balanced.index
-    if index.width == index.k:
-        return balanced.prices
-    rows = balanced.border.rows
-    counts = np.bincount(rows.labels)
-    mean_leads = index.grain * np.bincount(rows.labels, rows.leads)[counts > 0] / counts[counts > 0]
-    change = _LARGEST_CHANGE * float(np.quantile(mean_leads, 0.75, method="lower"))
-    return np.asarray(np.clip(balanced.prices, index.prices - change, index.prices + change))
 
 
 def prices_for_new_rows(balanced: Balanced) -> Array:
@@ -29,9 +16,9 @@ def prices_for_new_rows(balanced: Balanced) -> Array:
     Shortest paths leave a row on many a border, tied between two centres. So each price moves towards the middle of
     the range in which no row changes sides. A price of zero stays.
     """
-    prices = trusted_prices(balanced)
     if not balanced.border.complete:  # then a few rows make no difference
-        return prices
+        return balanced.prices
+    prices = trusted_prices(balanced.border, balanced.index, balanced.index.listed, balanced.prices)
     rows = balanced.border.rows
     k = len(prices)
     labels = balanced.index.listed.labels

@@ -53,18 +53,23 @@ def within_a_row(sizes: Array, bounds: Bounds, heaviest: float) -> bool:
 def force(labels: Array, weights: Array, sizes: Array, bounds: Bounds, heaviest: float) -> None:
     """Move rows from the largest cluster to the smallest, whatever that costs, until all are `within_a_row`.
 
-    It changes `labels` and `sizes`. The sizes may include other rows; it stops if the largest cluster has only those.
+    It changes `labels` and `sizes`. The sizes may include other rows; it stops if the large clusters have only those.
     """
     order = np.argsort(labels, kind="stable")
     ends = np.searchsorted(labels[order], np.arange(1, len(sizes)))
     members = [part.tolist() for part in np.split(order, ends)]
+    stocked = np.array([bool(rows) for rows in members])
+    mean = sizes.mean()
     while not within_a_row(sizes, bounds, heaviest):
-        largest = int(sizes.argmax())
+        largest = int(np.where(stocked, sizes, -np.inf).argmax())
         smallest = int(sizes.argmin())
-        if not members[largest]:
+        ends = sizes[[largest, smallest]]
+        if not stocked[largest] or sizes[largest] <= mean or within_a_row(ends, bounds, heaviest):
             return
         row = members[largest].pop()
         members[smallest].append(row)
+        stocked[largest] = bool(members[largest])
+        stocked[smallest] = True
         labels[row] = smallest
         sizes[largest] -= weights[row]
         sizes[smallest] += weights[row]

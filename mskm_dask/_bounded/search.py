@@ -1,14 +1,17 @@
 """The search for centres that suit the bounds. It starts from those of the free fit."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._bounded.balance import balance, balance_roughly, better_prices, border_rows, search_goal
+from mskm_dask._bounded.balance import balance, balance_roughly, better_prices, border_rows, prices_goal, search_goal
 from mskm_dask._bounded.border import find_border
 from mskm_dask._bounded.bounds import Bounds
-from mskm_dask._bounded.lloyd import Solution, descend, means_of
+from mskm_dask._bounded.efforts import Effort, Level
+from mskm_dask._bounded.lloyd import Descent, Solution, descend, means_of
 from mskm_dask._bounded.priced import PricedIndex
 from mskm_dask._bounded.sampling import Sample, thinned, whole
 from mskm_dask._bounded.swaps import reallocated, with_fewer_centers, with_more_centers
@@ -21,68 +24,24 @@ from mskm_dask._types import Array
 _SAMPLE_BYTES = 160 * 2**20
 _SAMPLE_ROWS = 2**18
 _FEWEST_ROWS = 8  # for each cluster, whatever they take
-_FEWEST_CLUSTERS = 40  # samples are sized for so many at least
+_FEWEST_CLUSTERS = 100  # samples are sized for so many at least
 _ENOUGH_ROWS = 256  # for each cluster, with which steps on all rows have little left to gain
 _MARGIN = 1.5
+_HEAT = 8
 _HEAVY_BURDEN = 0.1  # the share of the cost that is due to the bounds, from which the free centres are a poor start
 
 
-@dataclass(frozen=True, kw_only=True)
-class Level:
-    """The work on one sample."""
+class _Plan(NamedTuple):
+    """How to search from a kind of start."""
 
-    rows: int  # for each cluster
-    first_steps: int
-    swaps: int = 0  # tries, each of several centres
-    hot_steps: int = 0
+    work: float  # the share of a level's first steps and swaps that is made
+    swap_share: float  # of the centres
+    swap_heat: float
 
 
-@dataclass(frozen=True, kw_only=True)
-class Effort:
-    levels: tuple[Level, ...]
-    swap_steps: int  # of Lloyd, before and again after the extra centres are removed
-    heat: float  # see `descend`
-    full_steps: int  # on all rows, if the largest sample is thin
-
-
-EFFORTS = {
-    "low": Effort(
-        levels=(
-            Level(rows=32, first_steps=8, swaps=1),
-            Level(rows=128, first_steps=2, hot_steps=8),
-            Level(rows=400, first_steps=3),
-        ),
-        swap_steps=3,
-        heat=4,
-        full_steps=1,
-    ),
-    "normal": Effort(
-        levels=(
-            Level(rows=40, first_steps=10, swaps=3),
-            Level(rows=256, first_steps=4, swaps=2, hot_steps=16),
-            Level(rows=1000, first_steps=6),
-        ),
-        swap_steps=4,
-        heat=8,
-        full_steps=1,
-    ),
-    "high": Effort(
-        levels=(
-            Level(rows=64, first_steps=20, swaps=8),
-            Level(rows=600, first_steps=10, swaps=10, hot_steps=50),
-            Level(rows=4000, first_steps=20),
-        ),
-        swap_steps=6,
-        heat=8,
-        full_steps=5,
-    ),
-}
-
-
-def plain_lloyd(effort: Effort, max_iter: int) -> Effort:
-    """Return the effort for Lloyd's steps alone."""
-    levels = tuple(Level(rows=level.rows, first_steps=max_iter) for level in effort.levels[1:])
-    return replace(effort, levels=levels)
+# Where bounds cost much, rows have few neighbouring clusters, and a large swap would send them far.
+_FROM_SCRATCH = _Plan(work=1, swap_share=0.1, swap_heat=1)
+_FROM_FREE_FIT = _Plan(work=0.5, swap_share=0.6, swap_heat=3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,22 +68,38 @@ class Search:
         thin = samples[-2].points.n_rows < min(self.n_rows, _ENOUGH_ROWS * k)
         squares = free.costs / self.data.points.scaling.cost_per_square
         solution = Solution(centers=centers, prices=np.zeros(k), sizes=free.weights.copy(), costs=squares)
-        moved = False
+        plan = None
         previous = self.data
         for level, sample in zip(self.effort.levels, samples, strict=False):
+            if sample is previous and plan and not level.swaps:
+                continue
             if sample is not previous:
                 solution = solution.in_units(previous.unit / sample.unit)
-            if not moved and sample is not previous:
-                solution, moved = self._start(sample, solution)
-            if moved:
-                solution = self._improve(sample, solution, level)
+            if plan is None and sample is not previous:
+                solution, plan = self._start(sample, solution)
+            if plan:
+                solution = self._improve(sample, solution, level, plan)
             previous = sample
+        if previous.complete:
+            return solution.in_units(previous.unit)
+        solution, smooth = self._repriced(previous, solution)
         solution = solution.in_units(previous.unit)
         del samples, sample, previous  # before the passes need the room
-        for _ in range(min(self.effort.full_steps, self.max_iter) if thin else 0):
+        for _ in range(min(self.effort.full_steps, self.max_iter) if thin and smooth else 0):
             if not self.track.expired:
                 solution = self._step_on_all_rows(solution)
         return solution
+
+    def _repriced(self, sample: Sample, solution: Solution) -> tuple[Solution, bool]:
+        """Find prices for the centres as they are now. Also says whether the sizes answer smoothly to prices.
+
+        Among equal rows they do not, and prices would not outlast a move of the centres.
+        """
+        points = sample.points
+        index = PricedIndex(points.index(solution.centers), solution.prices, solution.grain, solution.listed)
+        rough = balance_roughly(points, index, self._bounds(sample))
+        found = rough if rough.met else balance(points, index, self._bounds(sample), prices_goal(points.n_rows))
+        return replace(solution, prices=found.prices), rough.met
 
     def _sample(self, rows: Sample, rows_per_cluster: int, k: int) -> Sample:
         """Return a sample of some rows; or all of them on the driver, if a sample would save little."""
@@ -140,69 +115,71 @@ class Search:
             return self.bounds
         return self.bounds.times(1 / sample.unit)
 
-    def _start(self, sample: Sample, free: Solution) -> tuple[Solution, bool]:
-        """Find prices for the free centres, or a better start. Also says whether this sample can improve on them."""
+    def _start(self, sample: Sample, free: Solution) -> tuple[Solution, _Plan | None]:
+        """Find prices for the free centres, or a better start. There is no plan if the centres had better stay."""
+        points = sample.points
         k = len(free.centers)
         bounds = self._bounds(sample)
-        exact = sample.points.index(free.centers)
-        index = PricedIndex(exact, free.prices, free.grain)
-        found = balance_roughly(sample.points, index, bounds)
-        if found is None and self.max_iter and not self.track.expired:
-            return reallocated(sample.points, free, bounds, subkey(self.key, "start")), True
-        found = found or balance(sample.points, index, bounds, search_goal(sample.points.n_rows))
-        before = assign(sample.points, exact).cost
-        after = assign(sample.points, found.index)
+        exact = points.index(free.centers)
+        index = PricedIndex(exact, np.zeros(k), free.grain)  # the prices of a smaller sample are mostly noise
+        found = balance_roughly(points, index, bounds)
+        may_move = self.max_iter > 0 and not self.track.expired
+        if not may_move and not found.met:
+            found = balance(points, index, bounds, search_goal(points.n_rows))
+        clusters = assign(points, found.index)
+        burden = 1 - assign(points, exact).cost / clusters.cost if clusters.cost else 0.0
+        if may_move and (burden > _HEAVY_BURDEN or not found.met):
+            return reallocated(points, free, bounds, subkey(self.key, "start")), _FROM_SCRATCH
         solution = Solution(
             centers=free.centers,
             prices=found.prices,
-            sizes=after.weights.copy(),
-            costs=after.costs / exact.scaling.cost_per_square,
+            sizes=clusters.weights.copy(),
+            costs=clusters.costs / points.scaling.cost_per_square,
             listed=found.index.listed,
         )
         self._record(sample, solution)
-        if not self.max_iter or self.track.expired:
-            return solution, False
-        burden = 1 - before / after.cost if after.cost else 0.0
-        if burden > _HEAVY_BURDEN:
-            return reallocated(sample.points, free, bounds, subkey(self.key, "start")), True
         # The means of a sample are off by themselves, which must cost less than the bounds do.
-        return solution, sample.complete or burden > _MARGIN * k / sample.points.n_rows
+        if may_move and (sample.complete or burden > _MARGIN * k / points.n_rows):
+            return solution, _FROM_FREE_FIT
+        return solution, None
 
     def _descend(self, sample: Sample, solution: Solution, n_steps: int, heat: float = 1) -> Solution:
         if self.track.expired:
             return solution
         k = len(self.track.centers)
         bounds = self._bounds(sample)
-        if len(solution.centers) > k:
+        grown = len(solution.centers) > k
+        if grown:
             bounds = bounds.times(k / len(solution.centers))
-        return descend(sample.points, solution, bounds, min(n_steps, self.max_iter), self.tol, heat, self.track)
+        n_steps = min(n_steps, self.max_iter)
+        how = Descent(n_steps=n_steps, tol=self.tol, heat=heat, strict=not grown, deadline=self.track.deadline)
+        return descend(sample.points, solution, bounds, how)
 
     def _record(self, sample: Sample, solution: Solution) -> None:
         self.track.record(solution.centers, solution.cost * sample.unit * sample.points.scaling.cost_per_square)
 
-    def _improve(self, sample: Sample, solution: Solution, level: Level) -> Solution:
-        """Do a level's work."""
-        k = len(solution.centers)
-        solution = self._descend(sample, solution, level.first_steps)
+    def _improve(self, sample: Sample, solution: Solution, level: Level, plan: _Plan) -> Solution:
+        """Do a level's work. After a swap that fails, the next is of half as many centres."""
+        solution = self._descend(sample, solution, math.ceil(level.first_steps * (plan.work if level.swaps else 1)))
         self._record(sample, solution)
-        count = max(1, k // 10)
-        for number in range(level.swaps):
-            swapped = self._swapped(sample, solution, count, subkey(self.key, "swap", level.rows, number))
+        count = max(1, round(len(solution.centers) * plan.swap_share))
+        for number in range(math.ceil(level.swaps * plan.work)):
+            swapped = self._swapped(sample, solution, count, plan, subkey(self.key, "swap", level.rows, number))
             solution = self._cheaper(sample, solution, swapped)
             if solution is not swapped:
                 count = max(1, count // 2)
         if level.hot_steps:
-            solution = self._cheaper(
-                sample, solution, self._descend(sample, solution, level.hot_steps, self.effort.heat)
-            )
+            cooled = self._descend(sample, solution, level.hot_steps, _HEAT)
+            solution = self._cheaper(sample, solution, cooled)
         return solution
 
-    def _swapped(self, sample: Sample, solution: Solution, count: int, key: int) -> Solution:
+    def _swapped(self, sample: Sample, solution: Solution, count: int, plan: _Plan, key: int) -> Solution:
         """Add some centres, let all settle, and remove as many."""
         k = len(solution.centers)
         if self.track.expired:
             return solution
-        grown = self._descend(sample, with_more_centers(sample.points, solution, count, key), self.effort.swap_steps)
+        grown = with_more_centers(sample.points, solution, count, key)
+        grown = self._descend(sample, grown, self.effort.swap_steps, plan.swap_heat)
         if self.track.expired or len(grown.centers) == k:
             return solution
         return self._descend(sample, with_fewer_centers(grown, k), self.effort.swap_steps + 1)

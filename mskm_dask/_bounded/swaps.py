@@ -21,7 +21,7 @@ from mskm_dask._types import Array
 _PRICE_SHARE = 0.5  # prices even out as centres move, so only about this much of their worth is had
 _SPLIT_GAIN = 0.2  # of a cluster's cost, about
 _APART = 0.1  # of the way to one of its rows, the halves of a cluster start from its centre
-NOISE = 0.5
+_NOISE = 2  # times the mean gap between the clusters' worths
 
 
 def _rows_at(points: Points, positions: Array) -> Array:
@@ -72,8 +72,8 @@ def reallocated(points: Points, solution: Solution, bounds: Bounds, key: int) ->
     index = PricedIndex(points.index(solution.centers), np.zeros(k), solution.grain)
     border = find_border(points, index, np.inf, points.n_rows)
     rows = border.rows
-    least = border.sizes / bounds.high
-    most = np.maximum(least, border.sizes > 0) if bounds.low == 0 else border.sizes / bounds.low
+    least = solution.sizes / bounds.high
+    most = solution.sizes / bounds.low if bounds.low else np.maximum(least, 1)
     losses = np.bincount(rows.labels, rows.leads * rows.weights, k)
     quotas = _quotas(least, np.minimum(most, np.maximum(least, 1)), losses)
     if quotas.sum() < k - 1:  # lower bounds leave centres over, which go where they gain most
@@ -85,7 +85,7 @@ def reallocated(points: Points, solution: Solution, bounds: Bounds, key: int) ->
     sources = filled[np.minimum(np.searchsorted(np.cumsum(quotas[filled]), ticks, side="right"), len(filled) - 1)]
     shares = 1 / np.bincount(sources)[sources]
     centers = solution.centers[sources]
-    split = np.flatnonzero(shares < 1)
+    split = np.flatnonzero((shares < 1) & (border.sizes[sources] > 0))
     if len(split):
         members = _rows_at(points, rows.positions[_members(rows.labels, sources[split], key)])
         centers[split] = points.scaling.project((centers[split] + members) / 2)
@@ -102,7 +102,7 @@ def with_more_centers(points: Points, solution: Solution, count: int, key: int) 
     k = len(solution.centers)
     listed = solution.listed
     worth = _SPLIT_GAIN * solution.costs + _PRICE_SHARE * solution.sizes * solution.prices
-    worth = worth + NOISE * np.abs(worth - np.median(worth)).mean() * 4 * draws(key, np.arange(k))
+    worth = worth + _NOISE * np.abs(worth - np.median(worth)).mean() * draws(key, np.arange(k))
     divisible = np.flatnonzero(np.bincount(listed.labels, minlength=k) > 1)
     split = divisible[np.argsort(-worth[divisible], kind="stable")[:count]]
     if not len(split):

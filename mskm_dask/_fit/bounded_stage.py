@@ -13,11 +13,12 @@ from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS
 from mskm_dask._algorithms.track import Track
 from mskm_dask._bounded.balance import balance, final_goal
 from mskm_dask._bounded.bounds import Bounds
+from mskm_dask._bounded.efforts import EFFORTS, plain_lloyd
 from mskm_dask._bounded.measure import measure
 from mskm_dask._bounded.priced import PricedIndex
 from mskm_dask._bounded.prices import prices_for_new_rows
 from mskm_dask._bounded.sampling import Sample
-from mskm_dask._bounded.search import EFFORTS, Search, plain_lloyd
+from mskm_dask._bounded.search import Search
 from mskm_dask._fit.last_stage import Lloyd
 from mskm_dask._fit.memory import release_free_memory
 from mskm_dask._fit.plan import BOUNDED_STAGES
