@@ -91,3 +91,11 @@ def test_bad_arguments_are_named():
         mskm_dask.cost(X, np.zeros((1, 6)), metric="cosine")
     with pytest.raises(ValueError, match="Did you mean 'cosine'"):
         mskm_dask.cost(X, X[:1], metric="cos")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_multiples_of_a_row_are_duplicates(dtype):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(6, 5))[np.arange(300) % 6] * (1 + 9 * rng.random((300, 1)))
+    with pytest.warns(UserWarning, match=r"clusters \(6\).*duplicate"):
+        assert MultiSwapKMeans(9, metric="cosine", random_state=0).fit(rows.astype(dtype)).n_iter_ < 10

@@ -51,7 +51,8 @@ class Grid:
     @property
     def n_powers(self) -> int:
         """The number of powers of 1 − ε from 1 down to ε⁷."""
-        return 1 + math.ceil(round(7 * portable.log(self.epsilon) / portable.log1p(-self.epsilon), 9))
+        exponent: float = 7 * portable.log(self.epsilon) / portable.log1p(-self.epsilon)
+        return 1 + math.ceil(round(exponent, 9))
 
     def n_mixtures(self, s: int) -> int:
         """Tuples α₀ … αₛ up to a common factor, that is, with 1 as their largest."""
