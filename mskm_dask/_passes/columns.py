@@ -86,8 +86,8 @@ def _sparse_stats(rows: SparseRows, weights: Array) -> ColumnStats:
         scatter = scatter + np.square(mean) * masses * (1 - share)
     stats = ColumnStats(
         weight=weight,
-        low=np.where(has_zeros, np.minimum(low, 0), low),
-        high=np.where(has_zeros, np.maximum(high, 0), high),
+        low=np.asarray(np.where(has_zeros, np.minimum(low, 0), low)),
+        high=np.asarray(np.where(has_zeros, np.maximum(high, 0), high)),
         mean=mean * share,
         scatter=scatter,
     )
