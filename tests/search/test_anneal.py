@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from sklearn.cluster import KMeans
 
+from mskm_dask import MultiSwapKMeans
+from mskm_dask._algorithms.sample import Sample, draw_sample
 from mskm_dask._kernels.anneal import pull_centers
 from mskm_dask._kernels.tiles import padded
 from mskm_dask._passes.points import Points
@@ -70,3 +72,16 @@ def test_threads_change_no_bit_and_a_deadline_leaves_the_start():
             found.add(annealed(CLOUD, CLOUD[:7]).tobytes())
     assert len(found) == 1
     np.testing.assert_array_equal(annealed(CLOUD, CLOUD[:7], deadline=0), CLOUD[:7])
+
+
+def test_far_rows_that_the_first_sample_lacks_get_a_centre(monkeypatch):
+    X = oracle.blobs(20_000, 3, 5)
+    X[7] = 1e4
+    monkeypatch.setattr("mskm_dask._search.driver_sample.draw_sample", draw_sample_without_row_7)
+    model = MultiSwapKMeans(6, effort="low", max_iter=1, random_state=0).fit(X)
+    assert model.inertia_ < 1.01 * KMeans(5, n_init=3, random_state=0).fit(np.delete(X, 7, axis=0)).inertia_
+
+
+def draw_sample_without_row_7(*arguments):
+    sample = draw_sample(*arguments)
+    return Sample(sample.drawn.take(np.flatnonzero(sample.drawn.positions != 7)), sample.horizon)

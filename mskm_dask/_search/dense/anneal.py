@@ -24,7 +24,7 @@ _RATE = 0.1  # of the way to a row of typical weight, at first
 _LONGEST_STEP = 0.25  # of the way to the next centre; a far row would otherwise throw a centre out of its cluster
 _SHARP = 2.0**-12  # steps below this share of a centre's distance from the origin are blurred in float32
 _WALKERS = 2  # copies of the centres that meet different rows, side by side, and are averaged after each round
-_ROUND_WORK = 3e7  # rows × (k + 32) × (d + 4) for a walker, which take far longer than waking a thread
+_ROUND_WORK = 2e7  # rows × (k + 32) × (d + 4) for a walker, which take far longer than waking a thread
 _FEWEST_ROUNDS = 8
 _FEWEST_ROWS = 1024  # in a round
 

@@ -12,7 +12,10 @@ _LAST_WHOLE_FROM = 1 / 4  # a last stage on all rows saves drawing its sample, a
 
 @dataclass(frozen=True, kw_only=True)
 class Level:
-    """The work to do on one size of sample: annealing, then Lloyd, then steps of swaps."""
+    """The work to do on one size of sample: annealing, then Lloyd, then steps of swaps.
+
+    Between annealing and no steps, Lloyd takes a single iteration, unless far rows need more.
+    """
 
     sample: SampleSize
     optional: bool = False  # whether it is left out unless its steps are cheap
@@ -30,9 +33,9 @@ class Level:
 
 
 _LOW_SWAP = Level(sample=SampleSize(rows_per_cluster=48, share=1 / 16), max_iter=6, max_steps=1, swaps=(1,))
-_LOW_ANNEALING = Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST_WHOLE_FROM), epochs=1, max_iter=1)
+_LOW_ANNEALING = Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST_WHOLE_FROM), epochs=1.25, max_iter=8)
 
-_NORMAL_SWAPS = Level(
+NORMAL_SWAPS = Level(
     sample=SampleSize(rows_per_cluster=192, share=1 / 10),
     max_iter=12,
     min_gain=1e-2,
@@ -42,6 +45,8 @@ _NORMAL_SWAPS = Level(
     progress=0.05,
     patience=2,
 )
+# Its stand-in if the rows are few, sparse or not on the driver, so that no annealing mends what it leaves.
+NORMAL_SWAPS_ALONE = replace(NORMAL_SWAPS, max_iter=30, min_gain=1e-3, progress=PROGRESS, patience=3)
 _NORMAL_CLOSE_SWAPS = Level(  # a larger sample tells close minima apart
     sample=SampleSize(rows_per_cluster=768, share=1 / 4),
     optional=True,
@@ -49,20 +54,14 @@ _NORMAL_CLOSE_SWAPS = Level(  # a larger sample tells close minima apart
     max_steps=6,
     sweeps=0,
     swaps=(0.7, 0.3),
+    patience=2,
     tail_patience=1,
 )
-_NORMAL_ANNEALING = Level(sample=SampleSize(rows_per_cluster=4096, whole_from=_LAST_WHOLE_FROM), epochs=3, max_iter=4)
-
-# What takes the place of a level if the rows are few, sparse or not on the driver, and so are not annealed.
-WITHOUT_ANNEALING = {
-    _LOW_ANNEALING: replace(_LOW_ANNEALING, max_iter=8),
-    _NORMAL_SWAPS: replace(_NORMAL_SWAPS, max_iter=30, min_gain=1e-3, progress=PROGRESS, patience=3),
-    _NORMAL_ANNEALING: replace(_NORMAL_ANNEALING, max_iter=30),
-}
+_NORMAL_ANNEALING = Level(sample=SampleSize(rows_per_cluster=4096, whole_from=_LAST_WHOLE_FROM), epochs=3, max_iter=12)
 
 EFFORTS = {
     "low": (_LOW_SWAP, _LOW_ANNEALING),
-    "normal": (_NORMAL_SWAPS, _NORMAL_CLOSE_SWAPS, _NORMAL_ANNEALING),
+    "normal": (NORMAL_SWAPS, _NORMAL_CLOSE_SWAPS, _NORMAL_ANNEALING),
     "high": (
         Level(
             sample=SampleSize(rows_per_cluster=512, share=1 / 8),

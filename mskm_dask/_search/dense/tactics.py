@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from mskm_dask._algorithms.lookahead import PROGRESS
+from mskm_dask._passes.assignment import Clusters
 from mskm_dask._search.dense.efforts import Level
 from mskm_dask._search.dense.passes import Survey
 
@@ -27,7 +28,7 @@ class Tactics(NamedTuple):
 
 def tactics_for(level: Level, survey: Survey, step: int, returns: int) -> Tactics:
     """The tactics for a step, after so many swaps in a row have led back to the same cost."""
-    if not _has_heavy_tails(survey):
+    if survey.labels is None or not has_heavy_tails(survey.clusters):  # without labels there is no crossover
         return Tactics(
             noise=_NOISE_AFTER_RETURN if returns else 0,
             give_up_above=survey.clusters.cost,
@@ -48,8 +49,7 @@ def tactics_for(level: Level, survey: Survey, step: int, returns: int) -> Tactic
     )
 
 
-def _has_heavy_tails(survey: Survey) -> bool:
-    """Whether much of the cost is in clusters of few rows, and there are labels for crossover."""
-    clusters = survey.clusters
+def has_heavy_tails(clusters: Clusters) -> bool:
+    """Whether much of the cost is in clusters of few rows."""
     light = clusters.weights < _LIGHT * clusters.weights.mean()
-    return survey.labels is not None and bool(clusters.costs[light].sum() > _TAIL_SHARE * clusters.cost)
+    return bool(clusters.costs[light].sum() > _TAIL_SHARE * clusters.cost)
