@@ -4,6 +4,7 @@ A pilot sample, drawn by weight, gives rough centres. One pass then draws rows b
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,12 @@ from mskm_dask._algorithms.sensitivity import ROUGH_CENTERS, Sensitivity, capped
 from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import Arrivals, earliest, horizon_for, subkey, thinned_rows
 from mskm_dask._passes.index import CenterIndex
-from mskm_dask._passes.points import OnChunk, Points, itself
+from mskm_dask._passes.points import OnChunk, Points
 from mskm_dask._runtime.chunk import Chunk
-from mskm_dask._runtime.held import Held
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 
-__all__ = ["ROUGH_CENTERS", "Sample", "draw_sample", "hold_sample", "pilot_size", "rate_from"]
+__all__ = ["ROUGH_CENTERS", "Kept", "Sample", "draw_sample", "pilot_size", "rate_from", "sampler"]
 
 _MIN_SUPPORT = 4  # pilot rows that a cluster needs before its estimated weight is believed
 _MAX_ROUNDS = 3
@@ -103,18 +103,30 @@ def draw_sample(points: Points, pilot: Sample, k: int, smallest: int, largest: i
     return sample
 
 
-def _thinned(rate: OnChunk[Array], horizon: float, key: int, chunk: Chunk) -> Chunk:
+class Kept(NamedTuple):
+    """Some rows of a chunk, by their numbers in it, and the weights that they stand for."""
+
+    rows: Array
+    weights: Array
+
+
+def _all_rows(chunk: Chunk) -> Kept:
+    weights = chunk.mass()
+    rows = np.flatnonzero(weights)
+    return Kept(rows=rows, weights=weights[rows])
+
+
+def _thinned(rate: OnChunk[Array], horizon: float, key: int, chunk: Chunk) -> Kept:
     """Return the rows of a chunk that arrive before `horizon`, weighted to stand for all."""
     rates = horizon * rate(chunk)
-    kept = thinned_rows(chunk, rates, key)
-    weights = chunk.mass()[kept] / _chance(rates[kept])
-    return Chunk(chunk.rows.take(kept, axis=0), weights, chunk.start, chunk.positions(kept) - chunk.start, chunk.size)
+    rows = thinned_rows(chunk, rates, key)
+    return Kept(rows=rows, weights=chunk.mass()[rows] / _chance(rates[rows]))
 
 
-def hold_sample(points: Points, pilot: Sample, share: float, nbytes: int, key: int) -> Held:
-    """Sample about this share of the rows, which take `nbytes` in all, and leave them where they were read."""
+def sampler(points: Points, pilot: Sample, share: float, key: int) -> OnChunk[Kept]:
+    """Return a chunk function that keeps about this share of all rows, and none without weight."""
     if share == 1:
-        return Held(points, itself, 0 if points.kept_bytes else nbytes)
+        return _all_rows
     rate = rate_from(pilot.points(points.scaling), ROUGH_CENTERS, subkey(key, "pilot"))
     horizon = -points.n_rows * portable.log1p(-share)
-    return Held(points, partial(_thinned, rate, horizon, key), max(1, round(share * nbytes)))
+    return partial(_thinned, rate, horizon, key)

@@ -1,4 +1,4 @@
-"""Going on from the checkpoints of release 0.2.0."""
+"""Going on from the checkpoints of releases 0.2.0 and 0.3.0."""
 
 from collections.abc import Callable
 
@@ -52,3 +52,15 @@ def restart_if_search_is_new(start: Start, plan: Plan, *, centers_given: bool) -
     if start.track and _LAST_SEARCH_STAGE[plan.problem.effort] not in start.stages:
         start.stages = {"seed": start.stages["seed"]}
         start.track = Track(start.track.centers)
+
+
+def restart_if_sweeping(start: Start) -> None:
+    """Let the centres of 0.3.0's search for many centres start today's, which cannot use the rest of its state."""
+    track = start.track
+    if track is None or "cuts" not in track.state:
+        return
+    if track.finished:
+        track.state = {}
+        return
+    start.centers_given = bool(track.state["known"])  # its cost was measured, so its centres are worth keeping
+    start.track = Track(track.centers)

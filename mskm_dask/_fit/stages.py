@@ -103,6 +103,7 @@ class Fit:
         state = State(starts, checkpoint)
         for start in starts:
             old_checkpoints.restart_if_search_is_new(start, self.plan, centers_given=centers_given)
+            old_checkpoints.restart_if_sweeping(start)
         return state
 
     def _sample(self) -> None:

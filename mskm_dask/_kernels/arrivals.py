@@ -1,10 +1,10 @@
 """Random numbers that belong to a row, so that a draw is the same for any chunking, scheduler or retry."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from mskm_dask._kernels.elementary import log1p
 from mskm_dask._kernels.jit import inline, kernel
 from mskm_dask._types import Array
 
@@ -33,8 +33,15 @@ def arrivals_before(rates: Array, start: int, kept: Array, key: int, horizon: fl
     for i in range(len(rates)):
         draw = uniform(key, start + (kept[i] if len(kept) else i))
         if draw < horizon * rates[i]:  # −log(1 − u) ≥ u, so most rows need no logarithm
-            time = -math.log1p(-draw) / rates[i]
+            time = -log1p(-draw) / rates[i]
             if time < horizon:
                 found[count], times[count] = i, time
                 count += 1
     return count
+
+
+@kernel
+def uniforms(key: int, positions: Array, out: Array) -> None:
+    """Give each position a number between 0 and 1."""
+    for i, position in enumerate(positions):
+        out[i] = uniform(key, position)

@@ -1,4 +1,4 @@
-"""The cheapest cluster for a row to join, looked for among nearby centres only.
+"""A row's shortlist: the centres that seem nearest, looked for among nearby centres only.
 
 Centres lie in groups of whole panels. A row is scored against the mean of every group, its *guide*, and then against
 the centres of the groups with the nearest guides. Rows are sorted into lists by group, so both are matrix products.
@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._kernels.byte_panels import score
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.panels import LANES, ROWS, score
+from mskm_dask._kernels.panels import LANES, ROWS
 from mskm_dask._kernels.simd import (
-    add,
     count_bits,
-    div,
     fma,
     if_equal,
     if_less,
@@ -30,15 +29,18 @@ from mskm_dask._kernels.simd import (
 from mskm_dask._kernels.tiles import minimum, scratch
 from mskm_dask._types import Array
 
-SLOPE, NORM, LIGHTNESS, CENTER = range(4)  # lightness is one over a cluster's mass
+SLOPE, NORM, CENTER = range(3)
 _HALVINGS = 100
+_BLOCK = 96  # rows that stay in the cache while all panels go by; a multiple of any ROWS
+_LISTED_BLOCK = 1024  # the same if they meet only some groups, whose lists must still be long
 
 
 @inline
-def _distances(scores: Array, r: int, scale: float, norm: float, terms: Array, at: int) -> Any:
-    dots, size = load16(scores, r * LANES), terms.shape[1]
-    slopes, norms = load16(terms, SLOPE * size + at), load16(terms, NORM * size + at)
-    return fma(dots, mul(slopes, like(dots, scale)), add(norms, like(dots, norm)))
+def _distances(scores: Array, r: int, scale: float, terms: Array, at: int) -> Any:
+    """Return the distances from one of the scored rows to a panel, less the row's own norm."""
+    dots = load16(scores, r * LANES)
+    slopes = load16(terms, SLOPE * terms.shape[1] + at)
+    return fma(dots, mul(slopes, like(dots, scale)), load16(terms, NORM * terms.shape[1] + at))
 
 
 @inline
@@ -51,101 +53,132 @@ def _count_up_to(values: Array, start: int, size: int, limit: float) -> int:
 
 @inline
 def _limit_for(values: Array, start: int, size: int, wanted: int) -> Any:
-    """A value that `wanted` of these, or a few more, do not exceed."""
+    """Return a value that `wanted` of these, or a few more, do not exceed."""
     lowest = load16(values, start)
     for at in range(start + LANES, start + size, LANES):
         lowest = minimum(load16(values, at), lowest)
-    low, high = least(lowest), -least(mul(lowest, like(lowest, -1)))
-    limit, bracketed = high, False
+    low = least(lowest)
+    high = -least(mul(lowest, like(lowest, -1)))
     for _ in range(_HALVINGS):
-        count = _count_up_to(values, start, size, limit)
+        if _count_up_to(values, start, size, high) >= wanted:
+            break
+        high += (high - low) + np.float32(1e-6) * abs(high)
+    for _ in range(_HALVINGS):
+        middle = low + (high - low) * np.float32(0.5)
+        if not low < middle < high:
+            break
+        count = _count_up_to(values, start, size, middle)
         if count < wanted:
-            low, high = (limit, high) if bracketed else (low, limit + (limit - low) + np.float32(1e-6) * abs(limit))
-        else:
-            high, bracketed = limit, True
-            if count <= wanted + wanted // 8:
-                break
-        limit = low + (high - low) * np.float32(0.5) if bracketed else high
+            low = middle
+            continue
+        high = middle
+        if count <= wanted + wanted // 8:
+            break
     return high
 
 
 @inline
-def _enlist(
-    values: Array, scales: Array, norms: Array, guides: Array, terms: Array, probes: int, lists: Array, room: Any
-) -> None:
+def _enlist(values: Array, scales: Array, guides: Array, terms: Array, probes: int, lists: Array, buffers: Any) -> None:
     """Put each row on the lists of its nearest groups. A list starts with its length."""
-    (n, length), size, (picks, scores, distances) = values.shape, terms.shape[1], room
+    n, length = values.shape
+    size = terms.shape[1]
+    picks, scores, distances = buffers
     for first in range(0, n, ROWS):
         for r in range(ROWS):
             picks[r] = min(first + r, n - 1)
         for panel in range(len(guides)):
             score(values, length, picks, 0, guides, panel, scores)
             for r in range(ROWS):
-                found = _distances(scores, r, scales[picks[r]], norms[picks[r]], terms, panel * LANES)
-                store(distances, r * size + panel * LANES, found)
+                store(
+                    distances, r * size + panel * LANES, _distances(scores, r, scales[picks[r]], terms, panel * LANES)
+                )
         for r in range(min(ROWS, n - first)):
             limit = min(_limit_for(distances, r * size, size, probes), np.float32(3e38))
             for at in range(0, size, LANES):
                 lanes = lanes_up_to(load16(distances, r * size + at), limit)
                 while lanes:
-                    group, lanes = np.uint64(at + lowest_bit(lanes)), lanes & (lanes - 1)
+                    group = np.uint64(at + lowest_bit(lanes))
+                    lanes &= lanes - 1
                     lists[group, 0] += 1
                     lists[group, np.uint64(lists[group, 0])] = first + r
 
 
+@inline
+def _meet(values: Array, scales: Array, rows: Array, panels: Array, panel: int, terms: Array, buffers: Any) -> None:
+    """Score a list of rows against a panel. Each row keeps the nearest centre so far in each of the 16 lanes."""
+    scores, best = buffers
+    at = panel * LANES
+    for first in range(1, rows[0] + 1, ROWS):
+        score(values, values.shape[1], rows, first, panels, panel, scores)
+        centers = load16(terms, CENTER * terms.shape[1] + at)
+        for r in range(ROWS):
+            row = np.uint32(rows[np.uint64(first + r)])
+            distances = _distances(scores, r, scales[row], terms, at)
+            so_far = load16(best, 2 * row * LANES)
+            store(best, 2 * row * LANES, minimum(distances, so_far))
+            store(best, (2 * row + 1) * LANES, if_less(distances, so_far, centers, load16(best, (2 * row + 1) * LANES)))
+
+
+@inline
+def _write_shortlist(best: Array, row: int, norm: float, centers: Array, squares: Array) -> None:
+    """Write a row's nearest lanes in order."""
+    distances = load16(best, 2 * row * LANES)
+    holders = load16(best, (2 * row + 1) * LANES)
+    for place in range(len(centers)):
+        nearest = least(distances)
+        centers[place] = -1
+        squares[place] = nearest + norm
+        if nearest < np.inf:
+            center = best[(2 * row + 1) * LANES + lowest_bit(lanes_up_to(distances, nearest))]
+            centers[place] = center
+            distances = if_equal(holders, like(holders, center), like(holders, np.inf), distances)
+
+
 @kernel
-def find_rivals(
+def shortlist(
     values: Array,
     scales: Array,
     norms: Array,
-    weights: Array,
-    own: Array,
     guides: Array,
     guide_terms: Array,
     starts: Array,
     panels: Array,
     terms: Array,
     probes: int,
-    curvature: float,
-    rivals: Array,
-    prices: Array,
+    centers: Array,
+    squares: Array,
 ) -> None:
-    """For each row, the cluster other than its `own` that it would cost least to join, or −1, and that cost by weight.
+    """Fill each row of `centers` with near centres, nearest first, or −1, and of `squares` with their distances.
 
-    A row of weight w pulls a centre of mass m towards itself, so it adds only m / (m + w) of its squared distance.
-    On the unit sphere that pull fades with distance, by `curvature`.
+    The first is the nearest in the `probes` nearest groups. Of two centres in one lane, only the nearer is listed.
     """
-    (n, length), size, groups = values.shape, terms.shape[1], len(starts) - 1
-    lists, scores = np.empty((groups, n + ROWS + 1), np.int32), scratch(ROWS * LANES, np.float32)
-    for group in range(groups):
-        lists[group, 0] = n if probes >= groups else 0
-        for i in range(lists[group, 0]):
-            lists[group, 1 + i] = i
-    if probes < groups:
-        room = (np.empty(ROWS, np.int32), scores, scratch(ROWS * guide_terms.shape[1], np.float32))
-        _enlist(values, scales, norms, guides, guide_terms, probes, lists, room)
-    best, one = scratch(2 * n * LANES, np.float32), like(load16(terms, 0), 1)  # lane by lane: prices, then centres
-    for i in range(n):
-        store(best, 2 * i * LANES, like(one, np.inf))
-        store(best, (2 * i + 1) * LANES, like(one, -1))
-    for group in range(groups):
-        count = lists[group, 0]
-        for r in range(1, ROWS):
-            lists[group, count + r] = lists[group, count]
-        for panel in range(starts[group], starts[group + 1]):
-            at = panel * LANES
-            for first in range(1, count + 1, ROWS):
-                score(values, length, lists, group * lists.shape[1] + first, panels, panel, scores)
-                lightness, centers = load16(terms, LIGHTNESS * size + at), load16(terms, CENTER * size + at)
-                for r in range(ROWS):
-                    row = np.uint32(lists[np.uint64(group), np.uint64(first + r)])
-                    distances = _distances(scores, r, scales[row], norms[row], terms, at)
-                    pull = mul(fma(distances, like(one, -curvature), one), like(one, weights[row]))
-                    price = div(distances, fma(pull, lightness, one))
-                    price = if_equal(centers, like(one, own[row]), like(one, np.inf), price)
-                    held, holders = load16(best, 2 * row * LANES), load16(best, (2 * row + 1) * LANES)
-                    store(best, 2 * row * LANES, minimum(price, held))
-                    store(best, (2 * row + 1) * LANES, if_less(price, held, centers, holders))
-    for i in range(n):
-        prices[i] = least(load16(best, 2 * i * LANES))
-        rivals[i] = best[(2 * i + 1) * LANES + lowest_bit(lanes_up_to(load16(best, 2 * i * LANES), prices[i]))]
+    n_groups = len(starts) - 1
+    meets_all = probes >= n_groups
+    block = _BLOCK if meets_all else _LISTED_BLOCK
+    lists = np.empty((1 if meets_all else n_groups, block + ROWS + 1), np.int32)
+    scores = scratch(ROWS * LANES, np.float32)
+    best = scratch(2 * block * LANES, np.float32)  # for each row: distances lane by lane, and then centres
+    guide_buffers = (np.empty(ROWS, np.int32), scores, scratch(ROWS * guide_terms.shape[1], np.float32))
+    for first in range(0, len(values), block):
+        some_values = values[first : first + block]
+        some_scales = scales[first : first + block]
+        n = len(some_values)
+        for row in range(n):
+            store(best, 2 * row * LANES, like(load16(terms, 0), np.inf))
+            store(best, (2 * row + 1) * LANES, like(load16(terms, 0), -1))
+        if meets_all:
+            lists[0, 0] = n
+            for row in range(n):
+                lists[0, 1 + row] = row
+        else:
+            for group in range(n_groups):
+                lists[group, 0] = 0
+            _enlist(some_values, some_scales, guides, guide_terms, probes, lists, guide_buffers)
+        for group in range(n_groups):
+            rows = lists[0 if meets_all else group]
+            for r in range(1, ROWS):
+                rows[rows[0] + r] = rows[rows[0]]
+            for panel in range(starts[group], starts[group + 1]):
+                _meet(some_values, some_scales, rows, panels, panel, terms, (scores, best))
+        for row in range(n):
+            _write_shortlist(best, row, norms[first + row], centers[first + row], squares[first + row])

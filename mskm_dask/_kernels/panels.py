@@ -34,7 +34,7 @@ from mskm_dask._types import Array
 
 LANES = 16
 _LENGTH = 32_000  # of a quantised vector; the rest up to 2¹⁵ is room for the rounding of its length
-_SHORTEST = 1e-12  # shorter vectors get this one's scale, so that a product of scales is a normal float32
+SHORTEST = 1e-12  # shorter vectors get this one's scale, so that a product of scales is a normal float32
 _I16, _I32, _F32 = ir.IntType(16), ir.IntType(32), ir.FloatType()
 _PAIR_PRODUCTS = (("avx512bw", 16, "avx512.pmaddw.d.512"), ("avx2", 8, "avx2.pmadd.wd"), ("sse2", 4, "sse2.pmadd.wd"))
 _REGISTER, _INSTRUCTION = next(((n, name) for needs, n, name in _PAIR_PRODUCTS if needs in FEATURES), (8, None))
@@ -69,34 +69,48 @@ def _add_squares(builder: Any, feature: Any, centers: Any, sums: Any) -> Any:
     return builder.call(function, [difference, difference, sums])
 
 
-def _emit_scores(b: Any, rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> None:
-    """The body of `score`. The sums of all ROWS × LANES pairs stay in registers while the features go by."""
-    quantised = rows.type.pointee == _I32
-    accumulate = _add_pair_products if quantised else _add_squares
-    kind = ir.VectorType(rows.type.pointee, _REGISTER)
-    parts = range(0, LANES, _REGISTER)
+def emit_row_loop(b: Any, rows: Any, length: Any, picks: Any, panel: Any, starts: list[Any], accumulate: Any) -> Any:
+    """Accumulate over the elements of ROWS picked rows and of a panel, from a start for each register of a line.
+
+    The sums of all ROWS × LANES pairs stay in registers while the elements go by. Returns them, row after row.
+    """
+    kind = ir.VectorType(rows.type.pointee, LANES // len(starts))
+    parts = range(0, LANES, kind.count)
     index = length.type
-    picked = [b.load(b.gep(picks, [b.add(first, index(r))])) for r in range(ROWS)]
-    starts = [b.gep(rows, [b.mul(b.sext(row, index), length)]) for row in picked]
-    panel = b.gep(panels, [b.mul(panel, b.mul(length, index(LANES)))])
-    sums = [[cgutils.alloca_once_value(b, kind(None)) for _ in parts] for _ in starts]
+    picked = [b.load(b.gep(picks, [index(r)])) for r in range(ROWS)]
+    firsts = [b.gep(rows, [b.mul(b.sext(row, index), length)]) for row in picked]
+    sums = [[cgutils.alloca_once_value(b, start) for start in starts] for _ in firsts]
     with cgutils.for_range(b, length) as loop:
         line = b.gep(panel, [b.mul(loop.index, index(LANES))])
         centers = [b.load(address(b, line, index(part), kind), align=4, typ=kind) for part in parts]
-        for start, slots in zip(starts, sums, strict=True):
-            element = b.gep(start, [loop.index])
+        for first, slots in zip(firsts, sums, strict=True):
+            element = b.gep(first, [loop.index])
             for some_centers, slot in zip(centers, slots, strict=True):
                 b.store(accumulate(b, element, some_centers, b.load(slot)), slot)
-    for r, slots in enumerate(sums):
-        for part, slot in zip(parts, slots, strict=True):
-            value = b.sitofp(b.load(slot), ir.VectorType(_F32, _REGISTER)) if quantised else b.load(slot)
-            b.store(value, address(b, out, index(r * LANES + part), value.type), align=4)
+    return [b.load(slot) for slots in sums for slot in slots]
+
+
+def emit_stores(b: Any, scores: list[Any], out: Any) -> None:
+    """Store vectors one after another, as floats."""
+    for number, vector in enumerate(scores):
+        floats = ir.VectorType(_F32, vector.type.count)
+        if vector.type != floats:
+            vector = b.sitofp(vector, floats)
+        b.store(vector, address(b, out, _I32(number * floats.count), floats), align=4)
+
+
+def emit_scores(b: Any, rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> None:
+    """The body of `score`."""
+    accumulate = _add_pair_products if rows.type.pointee == _I32 else _add_squares
+    zeros = [ir.VectorType(rows.type.pointee, _REGISTER)(None)] * (LANES // _REGISTER)
+    panel = b.gep(panels, [b.mul(panel, b.mul(length, length.type(LANES)))])
+    emit_stores(b, emit_row_loop(b, rows, length, b.gep(picks, [first]), panel, zeros, accumulate), out)
 
 
 @operation
 def score(rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: Any, out: Any) -> Any:
     """Score the ROWS rows named from `picks[first]` on, each of `length` elements, into ROWS × LANES floats."""
-    return types.void, _emit_scores
+    return types.void, emit_scores
 
 
 @operation
@@ -123,7 +137,7 @@ def quantise(rows: Array, out: Array, scales: Array, norms: Array) -> None:
             x = load8(rows, (i + 1) * width - 8)
             even = fma(x, x, even)
         norms[i] = total(add(even, odd))
-        scales[i] = max(math.sqrt(norms[i]), _SHORTEST) / _LENGTH if norms[i] < 1e36 else np.nan
+        scales[i] = max(math.sqrt(norms[i]), SHORTEST) / _LENGTH if norms[i] < 1e36 else np.nan
         for j in range(i * width, (i + 1) * width, 8):
             x = mul(load8(rows, j), like(even, 1 / scales[i]))
             _rounded_pairs(add(x, like(x, 1.5 * 2**23)), out, j // 2)
@@ -136,4 +150,4 @@ def dot_error(d: int) -> float:
     the float32 roundings before, and the constant covers those after.
     """
     rounding = 0.51 * math.sqrt(d)
-    return 2 * rounding * 2**15 + rounding**2 + 2**10
+    return 2 * rounding * 2**15 + rounding * rounding + 2**10

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.simd import fma, like, load8, load8_part, mul, narrow_to, store, sub, total, widen
+from mskm_dask._kernels.simd import fma, like, load8, load8_part, mul, narrow_to, prefetch, store, sub, total, widen
 from mskm_dask._kernels.tiles import scratch
 from mskm_dask._types import Array
 from mskm_dask._types.source import is_bfloat16
@@ -40,17 +40,20 @@ def _inverse_length(line: Array, width: int, squares: float) -> float:
 
 
 @kernel
-def mapped_rows(rows: Array, picks: Array, frame: Array, unit: bool, zoom: float, stride: int, out: Array) -> None:
-    """Write the picked rows `stride` apart: scaled, at unit length if `unit`, less an origin, times `zoom`.
+def mapped_rows(rows: Array, starts: Array, frame: Array, unit: bool, zoom: float, stride: int, out: Array) -> None:
+    """Write some rows `stride` apart: scaled, at unit length if `unit`, less an origin, times `zoom`.
 
+    `starts` count the elements from the first of `rows` to each of those, which may lie in other arrays of its type.
     `frame` has three padded lines: the scaling's offset and factor, and the origin.
     """
     d, width = rows.shape[1], frame.shape[1]
     line = scratch(width, np.float64)
-    for r, i in enumerate(picks):
+    for r, start in enumerate(starts):
+        following = starts[min(r + 1, len(starts) - 1)]
         squares = like(load8(frame, 0), 0)
         for j in range(0, width, 8):
-            raw = load8(rows, i * d + j) if j + 8 <= d else load8_part(rows, i * d + j, d - j)
+            prefetch(rows, following + j)
+            raw = load8(rows, start + j) if j + 8 <= d else load8_part(rows, start + j, d - j)
             x = mul(sub(widen(raw), load8(frame, j)), load8(frame, width + j))
             store(line, j, x)
             if unit:

@@ -1,90 +1,186 @@
-"""An index of centres, for rows to find those nearby. `_kernels/nearby.py` explains its use."""
+"""An index in which a row meets only the centres nearby. `_kernels/nearby.py` explains its use."""
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mskm_dask._kernels import nearby as kernels
+from mskm_dask._kernels import portable
+from mskm_dask._kernels.moves import add_to_halves
 from mskm_dask._kernels.panels import LANES
-from mskm_dask._passes.assignment import assign_each
-from mskm_dask._passes.screen import Quantised, as_panels, quantised
-from mskm_dask._passes.tiles import tile_spans
-from mskm_dask._runtime.points import Points
+from mskm_dask._passes.precisions import FLOATS, Precision, coarsest_for
+from mskm_dask._passes.screen import Quantised, as_panels
 from mskm_dask._types import Array
-from mskm_dask._types.scaling import Scaling
 
 _FEW = 256  # centres that make one group
 _GROUPS = 1000  # about the most; beyond, groups grow instead, so that the guides stay few
-_GROUP_STEPS = 3
+_FAR = 8.0  # times a usual row's cost
+_GROUP_STEPS = 2
 
 
-def _grouped(centers: Array, key: int) -> tuple[Array, Array]:
-    """The centres in an order that keeps neighbours together, and the sizes of the groups in that order."""
-    k = len(centers)
-    most = LANES * max(1, round(k / (LANES * _GROUPS)))
-    points, rng = Points.of_rows(centers, np.ones(k), Scaling.identity(centers.shape[1])), np.random.default_rng(key)
-    guides = centers[rng.choice(k, math.ceil(k / (1.2 * most)), replace=False)].astype(np.float64)
-    for _ in range(_GROUP_STEPS):
-        (found,) = assign_each(points, [guides], labelled=True)
-        guides += found.residuals[:] / np.maximum(found.weights, 1)[:, None]
-    assert found.labels is not None
-    order, sizes, pending = (
-        [],
-        [],
-        np.split(np.argsort(found.labels, kind="stable"), np.cumsum(found.weights[:-1], dtype=int)),
-    )
-    while pending:
-        members = pending.pop()
-        if len(members) > most:  # cut across its longest direction, as two rounds of the power method find it
-            rows = centers[members] - centers[members].mean(axis=0, dtype=np.float64)
-            along = np.einsum("ij,j->i", rows, rows[0])
-            along = np.einsum("ij,j->i", rows, np.einsum("i,ij->j", np.sign(along), rows))
-            pending += np.split(members[np.argsort(along, kind="stable")], [(len(members) // most + 1) // 2 * most])
-        elif len(members):
-            order.append(members)
-            sizes.append(len(members))
-    return np.concatenate(order), np.array(sizes)
+class Shortlists(NamedTuple):
+    """A line for each row: near centres, nearest first or −1, and their approximate squared distances."""
+
+    centers: Array
+    squares: Array
+
+    def put(self, rows: Array, other: "Shortlists") -> None:
+        """Replace the shortlists of some rows."""
+        self.centers[rows] = other.centers
+        self.squares[rows] = other.squares
+
+
+class Groups(NamedTuple):
+    """The centres in an order that keeps neighbours together, and the size and the mean of each group."""
+
+    order: Array
+    sizes: Array
+    guides: Array
+
+    @classmethod
+    def of(cls, centers: Array, numbers: Array | None) -> "Groups":
+        """Return the groups that have these numbers by centre, or with none, one group of all."""
+        if numbers is None:
+            return cls(order=np.arange(len(centers)), sizes=np.array([len(centers)]), guides=centers[:1])
+        _, firsts, labels, sizes = np.unique(numbers, return_index=True, return_inverse=True, return_counts=True)
+        guides = _means(centers, labels.astype(np.int32), centers[firsts])
+        return cls(order=np.argsort(labels, kind="stable"), sizes=sizes, guides=guides)
+
+
+def _packed(centers: Quantised, order: Array, places: Array, size: int) -> tuple[Array, Array]:
+    """Return panels and terms in which centre `order[i]` has `places[i]`."""
+    spread = np.zeros((size, centers.values.shape[1]), centers.values.dtype)
+    spread[places] = centers.values[order]
+    terms = np.zeros((3, size), np.float32)
+    terms[kernels.NORM] = np.inf
+    terms[kernels.CENTER] = -1
+    terms[kernels.SLOPE, places] = centers.scales[order]
+    terms[kernels.NORM, places] = centers.norms[order]
+    terms[kernels.CENTER, places] = order
+    return as_panels(spread), terms
+
+
+class Panels:
+    """Grouped centres in one precision: all that a worker needs for shortlists."""
+
+    def __init__(self, centers: Array, groups: Groups, precision: Precision) -> None:
+        n_groups = len(groups.sizes)
+        self._starts = np.concatenate([[0], np.cumsum(-(-groups.sizes // LANES))])
+        firsts = np.cumsum(groups.sizes) - groups.sizes
+        places = np.repeat(LANES * self._starts[:-1] - firsts, groups.sizes) + np.arange(len(centers))
+        self._centers = _packed(precision.centers(centers), groups.order, places, LANES * self._starts[-1])
+        each = np.arange(n_groups)
+        self._guides = _packed(precision.centers(groups.guides), each, each, -(-n_groups // LANES) * LANES)
+
+    def shortlists(self, rows: Quantised, probes: int, length: int) -> Shortlists:
+        """Return `length` centres for each row, from its `probes` nearest groups."""
+        shape = (len(rows.values), length)
+        found = Shortlists(centers=np.empty(shape, np.int32), squares=np.empty(shape, np.float32))
+        kernels.shortlist(*rows, *self._guides, self._starts, *self._centers, probes, *found)
+        return found
 
 
 class Nearby:
-    """For padded float32 centres. If not `quantise`, distances come from differences, which is slower but finer."""
+    """An index of padded float32 centres, which must not change. A row meets `probes` groups: at first, all."""
 
-    def __init__(self, centers: Array, masses: Array, reach: float, key: int, *, quantise: bool, unit: bool) -> None:
-        """A row meets `reach` times the square root of the number of groups."""
-        self._quantise, self.curvature, self.lightness = quantise, 0.25 * unit, 1 / np.maximum(masses, 1e-30)
-        order, sizes = (
-            _grouped(centers, key) if len(centers) > _FEW else (np.arange(len(centers)), np.array([len(centers)]))
-        )
-        firsts, self._probes = np.cumsum(sizes) - sizes, math.ceil(min(reach * math.sqrt(len(sizes)), len(sizes)))
-        self._starts = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
-        places = np.repeat(LANES * self._starts[:-1] - firsts, sizes) + np.arange(len(order))
-        ordered = centers[order]
-        self._panels, self._terms = self._packed(ordered, places, LANES * self._starts[-1])
-        self._terms[kernels.LIGHTNESS, places], self._terms[kernels.CENTER, places] = self.lightness[order], order
-        guides = np.add.reduceat(ordered, firsts) / sizes[:, None].astype(np.float32)
-        self._guides = self._packed(guides, np.arange(len(sizes)), -(-len(sizes) // LANES) * LANES)
+    def __init__(self, centers: Array, row_cost: float, groups: Array | None = None) -> None:
+        """`row_cost` is a usual row's squared distance to its centre. `groups` has a number for each centre."""
+        self._centers = centers
+        self._row_cost = row_cost
+        self._groups = Groups.of(centers, groups)
+        some_lengths = portable.row_squares(centers[:: 1 + len(centers) // _FEW])
+        self.precision = coarsest_for(some_lengths, centers.shape[1], row_cost)
+        self.panels = Panels(centers, self._groups, self.precision)
+        self.n_groups = len(self._groups.sizes)
+        self.probes = self.n_groups
 
-    def _scored(self, rows: Array) -> Quantised:
-        if self._quantise:
-            return quantised(rows)
-        return Quantised(rows, np.ones(len(rows), np.float32), np.zeros(len(rows), np.float32))
+    @property
+    def centers_met(self) -> float:
+        """About how many centres and guides a row is scored against."""
+        return self.n_groups + len(self._centers) * self.probes / self.n_groups
 
-    def _packed(self, centers: Array, places: Array, size: int) -> tuple[Array, Array]:
-        values, scales, norms = self._scored(centers)
-        spread, terms = np.zeros((size, values.shape[1]), values.dtype), np.zeros((4, size), np.float32)
-        spread[places], terms[kernels.NORM] = values, np.inf
-        terms[kernels.SLOPE, places], terms[kernels.NORM, places] = -2 * scales if self._quantise else 1, norms
-        return as_panels(spread), terms
+    def shortlists(self, rows: Array, length: int) -> Shortlists:
+        """Return `length` near centres for each padded float32 row. They do not depend on the other rows."""
+        prepared = self.precision.rows(rows)
+        return self.sharpened(rows, prepared.norms, self.panels.shortlists(prepared, self.probes, length))
 
-    def rivals(self, rows: Array, weights: Array, own: Array, barred: Array | None = None) -> tuple[Array, Array]:
-        """The cluster other than its own that each row would join most cheaply, or −1, and its cost by weight there."""
-        rivals, prices = np.empty(len(rows), np.int32), np.empty(len(rows), np.float32)
-        terms = self._terms
-        if barred is not None:
-            terms = terms.copy()
-            terms[kernels.NORM, barred[terms[kernels.CENTER].astype(int)]] = np.inf
-        index = (*self._guides, self._starts, self._panels, terms, self._probes, self.curvature)
-        for at in tile_spans(*rows.shape):
-            values, scales, norms = self._scored(rows[at])
-            kernels.find_rivals(values, scales, norms, weights[at], own[at], *index, rivals[at], prices[at])
-        return rivals, prices
+    def sharpened(self, rows: Array, norms: Array, found: Shortlists) -> Shortlists:
+        """Redo the shortlists that are most in doubt, in place.
+
+        A row that seems far from every centre has much to lose, and meets them all. One that lies too far from the
+        origin for the precision is scored from differences.
+        """
+        length = found.centers.shape[1]
+        least = found.squares[:, 0]
+        blurred = norms / self.precision.blur > np.maximum(least, self._row_cost)
+        if blurred.any():
+            found.put(blurred, self._fine_panels.shortlists(FLOATS.rows(rows[blurred]), self.probes, length))
+        far = least > _FAR * self._row_cost
+        if self.probes < self.n_groups and (far & blurred).any():
+            prepared = FLOATS.rows(rows[far & blurred])
+            found.put(far & blurred, self._fine_panels.shortlists(prepared, self.n_groups, length))
+        if self.probes < self.n_groups and (far & ~blurred).any():
+            prepared = self.precision.rows(rows[far & ~blurred])
+            found.put(far & ~blurred, self.panels.shortlists(prepared, self.n_groups, length))
+        return found
+
+    @cached_property
+    def _fine_panels(self) -> Panels:
+        return Panels(self._centers, self._groups, FLOATS)
+
+    def narrow(self, rows: Array, recall: float, most_probes: int) -> None:
+        """Set `probes` to about the fewest with which this share of the rows finds what it finds in all groups."""
+        prepared = self.precision.rows(rows)
+        least = self.panels.shortlists(prepared, self.n_groups, 1).squares[:, 0]
+        probes = 2
+        lost = np.arange(len(rows))
+        while probes < min(most_probes, self.n_groups):
+            some = Quantised(*(column[lost] for column in prepared))
+            lost = lost[self.panels.shortlists(some, probes, 1).squares[:, 0] > least[lost]]
+            if len(lost) <= (1 - recall) * len(rows):
+                break
+            probes += 1 + probes // 3
+        self.probes = min(probes, most_probes, self.n_groups)
+
+
+def _means(centers: Array, labels: Array, guides: Array) -> Array:
+    """Return the mean of the centres with each label, or its guide if there are none."""
+    sums = np.zeros(guides.shape)
+    counts = np.zeros(len(guides))
+    add_to_halves(centers, np.ones(len(centers)), labels, guides, guides[:0], sums, counts)
+    return np.asarray(guides + sums / np.maximum(counts, 1)[:, None], np.float32)
+
+
+def _cut(centers: Array, members: Array, mean: Array, largest: int) -> list[Array]:
+    """Cut a group across a long direction, into parts of at most `largest` centres of which all but one are full."""
+    if len(members) <= largest:
+        return [members]
+    offsets = centers[members] - mean
+    signs = np.sign(portable.row_dots(offsets, offsets[0])).astype(np.float32)
+    along = portable.row_dots(offsets, (offsets * signs[:, None]).sum(axis=0))
+    parts = np.split(members[np.argsort(along, kind="stable")], [(len(members) // largest + 1) // 2 * largest])
+    if len(members) <= 2 * largest:
+        return parts
+    return [piece for part in parts for piece in _cut(centers, part, centers[part].mean(axis=0), largest)]
+
+
+def grouped(centers: Array, row_cost: float, key: int) -> Array:
+    """Return a group's number for each centre, from a short k-means. Few centres are one group."""
+    k = len(centers)
+    if k <= _FEW:
+        return np.zeros(k, np.int32)
+    largest = LANES * max(1, round(k / (LANES * _GROUPS)))
+    guides = centers[np.random.default_rng(key).choice(k, math.ceil(k / (1.2 * largest)), replace=False)]
+    for _ in range(_GROUP_STEPS):
+        labels = Nearby(guides, row_cost).shortlists(centers, 1).centers[:, 0].clip(0)
+        guides = _means(centers, labels, guides)
+    edges = np.cumsum(np.bincount(labels, minlength=len(guides)))
+    groups = []
+    for members, guide in zip(np.split(np.argsort(labels, kind="stable"), edges[:-1]), guides, strict=True):
+        if len(members):
+            groups += _cut(centers, members, guide, largest)
+    for number, members in enumerate(groups):
+        labels[members] = number
+    return labels

@@ -76,7 +76,7 @@ def _unit_tiles(chunk: Chunk, scaling: Scaling) -> Iterator[Tile]:
     spans = tile_spans(n, d)
     buffer = np.empty(spans[0].stop * d + SPARE)
     for at in spans:
-        mapped_rows(as_bits(chunk.rows), np.arange(at.start, at.stop), lines, True, 1.0, d, buffer)
+        mapped_rows(as_bits(chunk.rows), d * np.arange(at.start, at.stop), lines, True, 1.0, d, buffer)
         rows = frozen(buffer[: (at.stop - at.start) * d].reshape(-1, d), np.float64)
         yield Tile(at=at, rows=rows, weights=chunk.weights[at], affine=identity)
 
@@ -100,9 +100,13 @@ class Frame:
         """Map all the rows, or those that `picks` numbers."""
         if picks is None:
             picks = np.arange(len(rows))
-        out = np.empty(len(picks) * self.width, np.float32)
-        mapped_rows(as_bits(frozen(rows, rows.dtype)), picks, self.lines.copy(), self.unit, self.zoom, self.width, out)
-        return out.reshape(len(picks), self.width)
+        return self.at(rows, rows.shape[1] * picks.astype(np.int64))
+
+    def at(self, rows: Array, starts: Array) -> Array:
+        """Map the rows that start so many elements after the first of `rows`."""
+        out = np.empty(len(starts) * self.width, np.float32)
+        mapped_rows(as_bits(frozen(rows, rows.dtype)), starts, self.lines.copy(), self.unit, self.zoom, self.width, out)
+        return out.reshape(len(starts), self.width)
 
     def of_scaled(self, centers: Array, picks: Any = None) -> Array:
         """Map centres, which are scaled already."""

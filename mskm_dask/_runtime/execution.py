@@ -3,7 +3,7 @@
 import itertools
 import operator
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -132,3 +132,13 @@ def _whole_graph(scheduler: Scheduler, layout: Layout, tasks: dict[Any, Any]) ->
     if not layout.graph:
         return tasks
     return paced(layout.graph | tasks, scheduler.threads)
+
+
+def fetch(scheduler: Scheduler, group: Group, at_a_time: int) -> Iterator[Any]:
+    """Yield the results that `map_chunks` has left in a group, bringing only so many to the driver at a time."""
+    if group.on_driver:
+        yield from group.chunks
+        return
+    for part in group.split(at_a_time):
+        key = f"fetch-{uuid.uuid4().hex}"
+        yield from scheduler.run({key: Task(key, list, part.chunks)}, [key])[0]

@@ -177,8 +177,7 @@ class Scheduler:
         for (key, task), worker in zip(tasks.items(), itertools.cycle(slots)):
             if len(futures) >= most_pending and not own_worker():
                 futures[-most_pending].exception()  # waits; the pass itself raises any error
-            with _large_graphs_allowed():
-                futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
+            futures.append(self.start(_needed_by(task, graph) | {key: task}, key, worker))
         return futures
 
     def start(self, graph: dict[Any, Any], key: Any, worker: str | None) -> Any:
@@ -187,7 +186,8 @@ class Scheduler:
         placement: dict[str, Any] = {}
         if worker:
             placement = {"workers": [worker], "allow_other_workers": True}
-        return self.client.get(graph, [key], sync=False, **placement)[0]
+        with _large_graphs_allowed():
+            return self.client.get(graph, [key], sync=False, **placement)[0]
 
     def span(self, name: str) -> AbstractContextManager[Any]:
         """Group the tasks started inside under a name, for the dashboard."""

@@ -1,9 +1,10 @@
 """Threads for passes over rows in memory that take less time than Dask needs to schedule them."""
 
+import collections
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 S = TypeVar("S")
@@ -43,3 +44,17 @@ def side_by_side(function: Callable[[S], T], items: Sequence[S], threads: int) -
         if not helper.cancel():
             helper.result()
     return [results[i] for i in range(len(items))]
+
+
+def map_ahead(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
+    """Yield a function's results in order, while helpers compute the next ones."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pending: collections.deque[Future[T]] = collections.deque()
+    for item in items:
+        pending.append(_helpers().submit(function, item))
+        if len(pending) > threads:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from llvmlite import ir
 
-from mskm_dask._kernels import panels
+from mskm_dask._kernels import byte_panels, panels
 
 TARGETS = [("arm64-apple-macosx", "apple-m1"), ("aarch64-unknown-linux-gnu", "neoverse-n1")]
 
@@ -21,7 +21,7 @@ def _as_on_arm(monkeypatch):
     monkeypatch.setattr(panels, "_INSTRUCTION", None)
 
 
-def assembly(element, triple, cpu):
+def assembly(element, triple, cpu, emit=panels.emit_scores):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
@@ -34,7 +34,7 @@ def assembly(element, triple, cpu):
     arguments = [values, index, ir.IntType(32).as_pointer(), index, values, index, ir.FloatType().as_pointer()]
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), "score")
     builder = ir.IRBuilder(function.append_basic_block())
-    panels._emit_scores(builder, *function.args)
+    emit(builder, *function.args)
     builder.ret_void()
     parsed = llvm.parse_assembly(str(module))
     parsed.data_layout = str(machine.target_data)
@@ -59,6 +59,15 @@ def test_the_inner_loop_is_nearly_all_arithmetic(element, arithmetic, triple, cp
     counts = collections.Counter(re.match(r"\s*(\w*)", line)[1] for line in lines)
     assert {name: counts[name] for name in arithmetic} == arithmetic, "\n".join(lines)
     assert len(lines) <= 48 + 24, "\n".join(lines)
+    assert not any("[sp" in line for line in lines), "a register is spilled"
+
+
+@pytest.mark.parametrize(("triple", "cpu"), TARGETS)
+def test_four_bytes_are_multiplied_and_added_in_one(triple, cpu, monkeypatch):
+    monkeypatch.setattr(byte_panels, "_HAS_SDOT", True)
+    lines = inner_loop(assembly(ir.IntType(32), triple, cpu, byte_panels._emit_scores))
+    assert sum("sdot" in line for line in lines) == 24, "\n".join(lines)
+    assert len(lines) <= 24 + 24, "\n".join(lines)
     assert not any("[sp" in line for line in lines), "a register is spilled"
 
 

@@ -25,15 +25,16 @@ pytestmark = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), r
 
 # Any processor can run the shapes of AVX-512, in LLVM's portable operations.
 AS_AVX512 = """
-from mskm_dask._kernels import panels, simd
+from mskm_dask._kernels import byte_panels, panels, simd
 simd.TILE32, simd.TILE64 = 64, 32
 panels.ROWS, panels._REGISTER, panels._INSTRUCTION = 12, 16, None
+byte_panels._REGISTER, byte_panels._INSTRUCTION = 16, None
 """
 ASSEMBLY = """
 import numba
-from mskm_dask._kernels.panels import score
-ints, floats = numba.int32[::1], numba.float32[::1]
-compiled = numba.njit((ints, ints, floats))(lambda rows, picks, out: score(rows, len(rows), picks, 0, rows, 1, out))
+from mskm_dask._kernels.byte_panels import score
+signatures = [(kind[::1], numba.int32[::1], numba.float32[::1]) for kind in (numba.int32, numba.uint32)]
+compiled = numba.njit(signatures)(lambda rows, picks, out: score(rows, len(rows), picks, 0, rows, 1, out))
 print(*compiled.inspect_asm().values())
 """
 
@@ -44,10 +45,14 @@ def digest():
     assert assert_screened_exactly(X, centers.astype(float)) == 1
     halves = np.arange(0x7C00, dtype="u2").view("f2")[:, None] * np.float16([1, -1])
     np.testing.assert_array_equal(floats(halves), halves.astype("f4"))
-    nearby = Nearby(centers, np.ones(700), 1, 0, quantise=True, unit=False)
-    rivals = nearby.rivals(X, np.zeros(333), np.full(333, -1, "i4"))[0]
-    assert 0.5 < (rivals == screened(X, centers.astype(float))).mean() < 1
-    return hashlib.sha256(rivals.tobytes()).hexdigest()
+    found = hashlib.sha256()
+    for row_cost in (1e5, 1e3):  # in 8 bits, and in 16
+        nearby = Nearby(centers, row_cost, np.arange(700) // 20)
+        nearby.probes = 25
+        shortlists = nearby.panels.shortlists(nearby.precision.rows(X), nearby.probes, 4)
+        assert 0.5 < (shortlists.centers[:, 0] == screened(X, centers.astype(float))).mean() < 1
+        found.update(shortlists.centers.tobytes())
+    return found.hexdigest()
 
 
 def with_narrow_rows():
@@ -83,3 +88,4 @@ def test_avx512_multiplies_whole_registers(spawn, more, instruction):
     env = {"NUMBA_CPU_NAME": "znver4" if more else "skylake-avx512", "NUMBA_CPU_FEATURES": f"+avx512f,+avx512bw{more}"}
     lines = spawn("-c", ASSEMBLY, env=env).communicate()[0].splitlines()
     assert sum(instruction in line and "zmm" in line for line in lines) >= 12
+    assert sum("vpmaddubsw" in line and "zmm" in line for line in lines) >= 12

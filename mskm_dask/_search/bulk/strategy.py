@@ -1,25 +1,34 @@
-"""The search for many centres: it works on one large sample, which is held where it was read."""
+"""The search for many centres: what sample it takes, and how it is seeded and ended."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from mskm_dask._algorithms import seeding
 from mskm_dask._algorithms.lloyd import Rule
-from mskm_dask._algorithms.sample import ROUGH_CENTERS, hold_sample
+from mskm_dask._algorithms.sample import ROUGH_CENTERS, sampler
 from mskm_dask._algorithms.track import Track
 from mskm_dask._checks import finite_cost
 from mskm_dask._passes.assignment import assign
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Points
-from mskm_dask._passes.tiles import Frame, zoom_for
-from mskm_dask._search.bulk import bulk
+from mskm_dask._search.bulk.efforts import EFFORTS, Effort
+from mskm_dask._search.bulk.rows import SearchRows
+from mskm_dask._search.bulk.sample import shuffled_sample
+from mskm_dask._search.bulk.schedule import ROW_WORK
+from mskm_dask._search.bulk.search import BulkSearch, grow
+from mskm_dask._search.bulk.space import Space
+from mskm_dask._search.bulk.visits import usual_cost
 from mskm_dask._search.driver_sample import SAMPLE_BYTES, SampleSize, sample_row_bytes
 from mskm_dask._search.strategy import NEVER, Problem, ScannedRows, SearchStage, Strategy, stopping_early
+from mskm_dask._types import Array
 
+_FIRST_CENTERS = 32
+_PILOT_ROWS = 1024  # that those are drawn from, and that give first estimates of the cost
+_FEWEST_BATCH_ROWS = 512
+_MOST_BATCH_ROWS = 4096
+_BATCH_VALUES = 2**21
 _MANY_CENTERS = 128
 _MUCH_WORK = 8192  # centres times the work for each
-_HELD_ROWS = 2**21  # the sample stops growing with k here,
+_MOST_ROWS = 2**21  # the sample stops growing with k here,
 _FEWEST_PER_CLUSTER = 50  # until this binds
 _DRIVER_ROWS_PER_CLUSTER = {"normal": 4096, "high": 8192}  # in the largest sample of the search for few centres
 _CENTER_COPIES = 20  # in float32, at the peak of the search
@@ -37,6 +46,8 @@ def suits(problem: Problem, k: int) -> bool:
 class BulkStrategy(Strategy):
     @property
     def pilot_centers(self) -> int:
+        if self._sample_size(self.ks[-1]) == self.problem.n_rows:
+            return _FIRST_CENTERS
         return 8 * ROUGH_CENTERS
 
     @property
@@ -44,16 +55,16 @@ class BulkStrategy(Strategy):
         return _CENTER_COPIES * 4 * self.ks[-1] * self.problem.n_features
 
     def sample_rows(self, k: int) -> list[int]:
-        return [self._held_rows(k)]
+        return [self._sample_size(k)]
 
-    def _held_rows(self, k: int) -> int:
+    def _sample_size(self, k: int) -> int:
         problem = self.problem
         n_rows = problem.n_rows
         if problem.sample_size is None:
             return n_rows
         if isinstance(problem.sample_size, int):
             return min(problem.sample_size, n_rows)
-        size = min(bulk.EFFORTS[problem.effort].rows_per_cluster * k, max(_HELD_ROWS, _FEWEST_PER_CLUSTER * k))
+        size = min(EFFORTS[problem.effort].rows_per_cluster * k, max(_MOST_ROWS, _FEWEST_PER_CLUSTER * k))
         if problem.effort == "low":
             return size if size < 0.75 * n_rows else n_rows
         on_driver = SampleSize(rows_per_cluster=_DRIVER_ROWS_PER_CLUSTER[problem.effort]).rows(n_rows, k)
@@ -61,17 +72,28 @@ class BulkStrategy(Strategy):
         return size if 2 * size < n_rows else n_rows
 
     def draw_sample(self, data: ScannedRows, key: int) -> None:
-        self.all_rows = data.points
-        self._data = data
-        share = self._held_rows(self.ks[-1]) / self.problem.n_rows
-        self._held = hold_sample(data.points, data.pilot, share, data.points.nbytes, subkey(key, "held"))
+        points = data.points
+        self.all_rows = points
+        self._pilot = data.pilot.prefix(_PILOT_ROWS).points(points.scaling)
+        self._space = Space(points.scaling, data.pilot.drawn.rows[:255], data.columns.low, data.columns.high)
+        share = self._sample_size(self.ks[-1]) / self.problem.n_rows
+        thin = sampler(points, data.pilot, share, subkey(key, "held"))
+        batch_rows = min(max(self.ks[-1], _FEWEST_BATCH_ROWS), _MOST_BATCH_ROWS, 1 + _BATCH_VALUES // points.n_features)
+        self._sample = shuffled_sample(points, thin, share, self._space, batch_rows, subkey(key, "order"))
 
     def points(self, k: int, stage: int) -> Points:
         """The pilot, which is enough for a first estimate of the cost."""
-        return self._data.pilot.points(self.all_rows.scaling)
+        return self._pilot
 
     def seed(self, k: int, key: int) -> Track:
-        return self.start_at(bulk.grow(self._space(k), self.points(k, 0), k, self._effort(k), key))
+        return self.start_at(self._grown(self._first_centers(key), k, key))
+
+    def _first_centers(self, key: int) -> Array:
+        centers, _ = seeding.kmeans_plusplus(self._pilot, _FIRST_CENTERS, key)
+        return centers
+
+    def _grown(self, first: Array, k: int, key: int) -> Array:
+        return grow(self._rows(k), first, self._row_cost(first), k, self._effort(k), key)
 
     def seed_randomly(self, k: int, key: int) -> Track:
         centers, _ = seeding.random_rows(self.all_rows, k, key)  # the pilot may have fewer than k rows
@@ -80,39 +102,29 @@ class BulkStrategy(Strategy):
     def run_stage(self, track: Track, stage: SearchStage) -> None:
         k = len(track.centers)
         if not track.history:
-            track.record(track.centers, finite_cost(assign(self.points(k, 0), track.centers).cost))
-        swap_size = self.problem.options.swap_size or 4 * k
-        bulk.bulk_search(self._space(k), track, self._effort(k), swap_size, stage.key, guarded=stage.centers_given)
+            track.record(track.centers, finite_cost(stage.previous_cost))
+        start = track.centers
+        if stage.centers_given and not track.state:
+            first = self._first_centers(stage.key)
+            if assign(self._pilot, first).cost < assign(self._pilot, start).cost:  # the given ones are of no use
+                start = self._grown(first, k, stage.key)
+        search = BulkSearch(self._rows(k), k, self._effort(k), self.problem.options, stage.key)
+        search.run(track, start, self._row_cost(start), guarded=stage.centers_given)
 
-    def _space(self, k: int) -> bulk.Space:
-        share = self._held_rows(k) / self._held_rows(self.ks[-1])
-        return bulk.Space(held=self._held, share=share, frame=self._frame(), total_weight=self._data.columns.weight)
+    def _row_cost(self, centers: Array) -> float:
+        """Return a usual row's squared distance to these centres, in the search's space."""
+        squares = self._pilot.index(centers).nearest(self._pilot.chunks[0]).squares
+        return usual_cost(squares) * self._pilot.scaling.geometry.cost_per_square / self._space.unit_cost
 
-    def _frame(self) -> Frame:
-        """The map that puts the rows well inside the range of float32."""
-        scaling = self.all_rows.scaling
-        n_features = self.problem.n_features
-        if scaling.unit:
-            return Frame(scaling, np.zeros(n_features), 1.0)
-        columns = self._data.columns
-        origin = np.median(scaling.apply(self._data.pilot.drawn.rows[:255]), axis=0)
-        extent = np.abs(scaling.apply(np.array([columns.low, columns.high])) - origin).max()
-        return Frame(scaling, origin, zoom_for(extent, n_features))
+    def _rows(self, k: int) -> SearchRows:
+        share = self._sample_size(k) / self._sample_size(self.ks[-1])
+        return SearchRows(self._sample, share, self.all_rows.scheduler)
 
-    def _effort(self, k: int) -> bulk.Effort:
-        """The search takes more steps if they are cheap, and adds fewer centres if they are large."""
-        problem = self.problem
-        effort = bulk.EFFORTS[problem.effort]
-        more_steps = int(min(8 * effort.cheap / (self._held_rows(k) * bulk.row_work(problem.n_features)), 8))
-        merge_steps = problem.options.n_steps
-        if merge_steps is None:
-            merge_steps = effort.merge_steps + more_steps
-        return replace(
-            effort,
-            peak=min(effort.peak, max(1.2, effort.peak * _PEAK_VALUES / (k * problem.n_features))),
-            merge_steps=merge_steps,
-            last_steps=effort.last_steps + more_steps,
-        )
+    def _effort(self, k: int) -> Effort:
+        """The search adds fewer centres if they are large."""
+        effort = EFFORTS[self.problem.effort]
+        peak = max(1.2, effort.peak * _PEAK_VALUES / (k * self.problem.n_features))
+        return replace(effort, peak=min(effort.peak, peak))
 
     def lloyd_rule(self, k: int, plain: Rule) -> Rule:
         rule = replace(stopping_early(plain, self.problem), momentum=_MOMENTUM)
@@ -122,11 +134,11 @@ class BulkStrategy(Strategy):
 
     def _lloyd_steps(self, k: int) -> int:
         problem = self.problem
-        affordable = int(_CHEAP_PASSES / (problem.n_rows * k * bulk.row_work(problem.n_features)))
+        affordable = int(_CHEAP_PASSES / (problem.n_rows * k * (problem.n_features + ROW_WORK)))
         cheap_steps = min(affordable, 1 if problem.effort == "low" else 20)
-        if problem.effort != "high" and self._held_rows(k) == problem.n_rows:
+        if problem.effort != "high" and self._sample_size(k) == problem.n_rows:
             return cheap_steps  # the search's last sweeps did what Lloyd would
-        return max(cheap_steps, bulk.EFFORTS[problem.effort].lloyd_steps)
+        return max(cheap_steps, EFFORTS[problem.effort].lloyd_steps)
 
     def first_labelled_pass(self, rule: Rule) -> float:
         """Every pass, since another just for the labels would take long."""

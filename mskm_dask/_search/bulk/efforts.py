@@ -1,0 +1,65 @@
+"""How much work the search does."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    rows_per_cluster: int  # in the sample
+    visits_per_cluster: int  # rows that are visited, for each centre
+    fewest_epochs: float  # visits to each row of the sample,
+    most_epochs: float  # which bind first
+    peak: float  # the most centres, over k
+    recall: float  # the share of rows that must find their nearest centre,
+    reach: float  # if that takes no more groups than this times the square root of their number
+    shortlist: int  # its length
+    sweeps: int  # of Hartigan's rule, each time the clusters settle
+    min_gain: float  # the share of the cost that swaps must gain once the clusters have settled
+    cheap: float  # visits × features that take so little time that they are made in any case
+    lloyd_steps: int  # on all rows, if the sample is less than those
+
+
+EFFORTS = {
+    "low": Effort(
+        rows_per_cluster=160,
+        visits_per_cluster=160,
+        fewest_epochs=1,
+        most_epochs=2,
+        peak=1.2,
+        recall=0.95,
+        reach=2,
+        shortlist=4,
+        sweeps=1,
+        min_gain=1e-2,
+        cheap=2e7,
+        lloyd_steps=0,
+    ),
+    "normal": Effort(
+        rows_per_cluster=256,
+        visits_per_cluster=400,
+        fewest_epochs=1.5,
+        most_epochs=2.3,
+        peak=1.5,
+        recall=0.988,
+        reach=4,
+        shortlist=8,
+        sweeps=5,
+        min_gain=2e-3,
+        cheap=1e8,
+        lloyd_steps=2,
+    ),
+    "high": Effort(
+        rows_per_cluster=512,
+        visits_per_cluster=2000,
+        fewest_epochs=4,
+        most_epochs=14,
+        peak=2,
+        recall=0.996,
+        reach=8,
+        shortlist=12,
+        sweeps=12,
+        min_gain=1e-4,
+        cheap=6e8,
+        lloyd_steps=6,
+    ),
+}
