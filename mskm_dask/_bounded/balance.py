@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,11 +54,12 @@ def prices_goal(n_rows: int) -> Goal:
 def final_goal(k: int, n_rows: int) -> Goal:
     """Return the goal for a fit's labels. Passes over few rows cost little."""
     if n_rows <= 2 * border_rows(k) <= 2**18 or n_rows <= border_rows(k):
-        return Goal(gap=1e-5, passes=40, border_rows=n_rows)
+        return Goal(gap=1e-4, passes=40, border_rows=n_rows)
     return Goal(gap=5e-4, passes=8, border_rows=border_rows(k))
 
 
-class Balanced(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Balanced:
     """Labels for the rows of a border, with which all others stay at their cheapest centres."""
 
     index: PricedIndex  # gives all labels
@@ -136,6 +137,7 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
     price of that. Once the passes are used up, the prices stay, and the list grows until the bounds are met.
     """
     lower_bound = -math.inf
+    excess = math.inf  # at the prices last kept
     trust = math.inf
     setbacks = 0
     width = index.width
@@ -145,28 +147,33 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
         border = find_border(points, index, bounds.high, goal.border_rows, only=donors)
         reachable = bounds.around(border.sizes)
         dual = border.cost - reachable.slackness(border.sizes, index.prices)
-        improved = number == 1 or dual >= lower_bound - _ROUNDING * border.cost
+        # With heavy tails, a few far rows can hide from the dual what all the others gain.
+        improved = dual >= lower_bound - _ROUNDING * border.cost or reachable.excess(border.sizes) < _PROGRESS * excess
         lower_bound = max(lower_bound, dual)
-        if improved or border.complete or number > goal.passes:
+        if improved or border.complete or trust == 0:
             best = _settle(border, index, reachable)
-            trust *= _TRUST_FACTOR
+            excess = reachable.excess(border.sizes)
+            trust = trust * _TRUST_FACTOR or math.inf
+        elif math.isinf(best.cost):  # its prices knew nothing of the rows that were forced, so look at those first
+            trust = 0
         else:
             trust = float(np.abs(index.prices - best.index.prices).max()) / _TRUST_FACTOR
         if border.complete and index.width == index.k:  # no choice was left out
             lower_bound = best.cost
+
         tolls = index.grain * float(border.sizes.sum())
-        proven = best.cost <= (1 + goal.gap) * lower_bound + tolls
-        if best.met and ((proven and reachable.excess(border.sizes) <= goal.excess) or number >= goal.passes):
+        proven = best.cost <= (1 + goal.gap) * lower_bound + tolls and excess <= goal.excess
+        used_up = number >= goal.passes + math.isinf(best.cost)
+        if best.met and (proven or used_up):
             break
         setbacks += not improved
         if setbacks > _FREE_SETBACKS and not improved:
             width = min(2 * width, widest)
-        index = best.index
-        if number < goal.passes:
-            prices = np.clip(best.prices, index.prices - trust, index.prices + trust)
-            index = replace(index, prices=prices, width=width)
-        else:
-            donors = best.sizes > best.sizes.mean()
+        if number >= goal.passes:
+            trust = 0
+            donors = None if best.met else best.sizes > best.sizes.mean()
+        prices = np.clip(best.prices, best.index.prices - trust, best.index.prices + trust)
+        index = replace(best.index, prices=prices, width=width)
     return best
 
 

@@ -69,7 +69,7 @@ class Border:
     def estimated_weights(self) -> Array:
         """Return the weight that each row stands for: its own, over its chance of being kept."""
         rows = self.rows
-        factors = np.maximum(rows.leads / self.limits[rows.groups], 1)
+        factors = np.maximum(np.round(rows.leads / self.limits[rows.groups]), 1)  # whole, or rows split into slivers
         return np.asarray(rows.weights * np.where(rows.priorities > 0, factors, 1))
 
     def thinned(self, most: int) -> "Border":
@@ -153,4 +153,5 @@ def find_border(
     if points.chunks and not summed:  # on the driver, where the border is small beside the rows
         nbytes = 0
     on_chunk = partial(_chunk_border, index, ceiling, limits, summed)
-    return points.reduce("border", on_chunk, partial(_joined, most), nbytes).thinned(most)
+    border: Border = points.reduce("border", on_chunk, partial(_joined, most), nbytes)
+    return border.thinned(most)  # a lone chunk was never joined

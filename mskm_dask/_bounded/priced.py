@@ -50,6 +50,8 @@ def grain_for(centers: Array, sizes: Array, costs: Array, prices: Array) -> floa
         typical = min(float(np.median(costs[spread] / sizes[spread])), float(costs.sum() / sizes.sum()))
     else:
         typical = 2.0**-20 * float(portable.row_squares(centers - centers[0]).max())
+    if typical == 0:  # all rows are equal, and prices have no scale but the tolls'
+        return 1.0
     grain = max(2.0**-20 * typical, 2.0**-40 * float(np.abs(prices).max()))
     return math.ldexp(1, math.frexp(grain)[1])  # so that it seldom changes, which would upset the prices
 

@@ -11,7 +11,7 @@ from mskm_dask._bounded.balance import balance, balance_roughly, better_prices, 
 from mskm_dask._bounded.border import find_border
 from mskm_dask._bounded.bounds import Bounds
 from mskm_dask._bounded.efforts import Effort, Level
-from mskm_dask._bounded.lloyd import Descent, Solution, descend, means_of
+from mskm_dask._bounded.lloyd import Descent, Solution, descend, has_quick_steps, means_of
 from mskm_dask._bounded.priced import PricedIndex
 from mskm_dask._bounded.sampling import Sample, thinned, whole
 from mskm_dask._bounded.swaps import reallocated, with_fewer_centers, with_more_centers
@@ -26,8 +26,8 @@ _SAMPLE_ROWS = 2**18
 _FEWEST_ROWS = 8  # for each cluster, whatever they take
 _FEWEST_CLUSTERS = 100  # samples are sized for so many at least
 _ENOUGH_ROWS = 256  # for each cluster, with which steps on all rows have little left to gain
-_MARGIN = 1.5
-_HEAT = 8
+_MARGIN = 1.5  # times the cost of a sample's noise, which the bounds must cost for a search on it to pay
+_HEAT = 8  # see `Descent`
 _HEAVY_BURDEN = 0.1  # the share of the cost that is due to the bounds, from which the free centres are a poor start
 
 
@@ -99,7 +99,7 @@ class Search:
         index = PricedIndex(points.index(solution.centers), solution.prices, solution.grain, solution.listed)
         rough = balance_roughly(points, index, self._bounds(sample))
         found = rough if rough.met else balance(points, index, self._bounds(sample), prices_goal(points.n_rows))
-        return replace(solution, prices=found.prices), rough.met
+        return replace(solution, prices=found.prices, fixed_grain=index.grain), rough.met
 
     def _sample(self, rows: Sample, rows_per_cluster: int, k: int) -> Sample:
         """Return a sample of some rows; or all of them on the driver, if a sample would save little."""
@@ -169,7 +169,8 @@ class Search:
             if solution is not swapped:
                 count = max(1, count // 2)
         if level.hot_steps:
-            cooled = self._descend(sample, solution, level.hot_steps, _HEAT)
+            n_steps = level.hot_steps * 3 // 2 if has_quick_steps(sample.points, solution) else level.hot_steps
+            cooled = self._descend(sample, solution, n_steps, _HEAT)
             solution = self._cheaper(sample, solution, cooled)
         return solution
 

@@ -142,11 +142,13 @@ def with_fewer_centers(solution: Solution, k: int) -> Solution:
     spared = np.zeros(size, bool)
     removed = np.zeros(size, bool)
     ranking = np.argsort(worth, kind="stable")
+    surplus = size - k
     for cluster in ranking:
-        if not spared[cluster] and not removed[heirs[cluster]] and np.count_nonzero(removed) < size - k:
+        if surplus and not spared[cluster] and not removed[heirs[cluster]]:
+            surplus -= 1
             removed[cluster] = True
             spared[heirs[cluster]] = True
-    removed[ranking[~removed[ranking]][: size - k - np.count_nonzero(removed)]] = True
+    removed[ranking[~removed[ranking]][:surplus]] = True
 
     kept = np.flatnonzero(~removed)
     numbers = np.full(size, -1, np.int32)

@@ -140,7 +140,10 @@ class _Problem:
 def _problem(choices: Choices, masses: Array, low: Array, high: Array) -> _Problem:
     n = len(masses)
     mean = float(masses.mean())
-    unit = max(float(np.median(masses[:: 1 + n // 64])), mean / 1024)  # most rows of a sample weigh the same
+    some = masses[:: 1 + n // 64]
+    # Multiples of the lightest mass must stay exact, so the unit is that times a power of two.
+    lightest = max(float(some.min()), mean / 1024)
+    unit = math.ldexp(lightest, max(0, math.frexp(float(np.median(some)) / lightest)[1] - 1))
     total = n * mean / unit
     grid = math.ldexp(1, math.frexp(total)[1] - _GRID_BITS)
     return _Problem(
@@ -187,4 +190,4 @@ def _cluster_prices(network: kernels.Network) -> Array:
         return np.asarray(prices - np.median(prices))
     prices = prices - network.prices[-1]
     prices = np.where(network.passed < network.high, np.minimum(prices, 0), prices)
-    return np.where(network.passed > network.low, np.maximum(prices, 0), prices)
+    return np.asarray(np.where(network.passed > network.low, np.maximum(prices, 0), prices))

@@ -110,6 +110,8 @@ class BoundedLloyd(Lloyd):
         if settings.method == "none" or settings.n_steps == 0:
             effort = plain_lloyd(effort, settings.max_iter)
         n_rough = _ROUGH_SPARSE_CENTERS if self._data.sparse else ROUGH_CENTERS
+        track = Track(free.centers, deadline=free.deadline)
+        track.on_step = lambda: self._progress.observer.stepped(track.cost)
         search = Search(
             data=Sample(points=self._all_rows, total=self._total_weight, unit=1.0),
             n_rows=self._narrowing.scan.n_rows,
@@ -120,7 +122,7 @@ class BoundedLloyd(Lloyd):
             max_iter=settings.max_iter,
             tol=settings.tol,
             key=key,
-            track=Track(free.centers, deadline=free.deadline),
+            track=track,
         )
         release_free_memory()
         solution = search.run(free.centers, clusters)
@@ -130,7 +132,7 @@ class BoundedLloyd(Lloyd):
         free.finished = True
         free.state = {
             "bounded_centers": solution.centers[order].astype(free.centers.dtype, copy=False),
-            "bounded_history": np.array(search.track.history),
+            "bounded_history": np.array(track.history),
             "prices": solution.prices[order],
             "grain": np.array(solution.grain),
         }

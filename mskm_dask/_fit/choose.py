@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._bounded.priced import CheapestIndex
 from mskm_dask._fit.stages import Fit
 from mskm_dask._passes.index import exact_index
 from mskm_dask._passes.sparse import pairwise
@@ -42,6 +43,8 @@ def compare(fit: Fit, models: list[Model]) -> dict[str, Any]:
     for model in models:
         k = len(model.centers)
         index = exact_index(fit.narrowing.cut(model.centers), scaling, sparse=fit.data.sparse)
+        if model.prices is not None and model.prices.any():
+            index = CheapestIndex(index, model.prices)
         score = silhouette(distances, sample.weights, index.labels(Chunk(rows)))
         table.append({"k": k, "cost": model.cost, "silhouette": score})
         if score is not None:

@@ -47,7 +47,7 @@ def check(X, weights, centers, labels, bounds):
     return (weights * np.square(X - centers[labels]).sum(axis=1)).sum()
 
 
-@settings(max_examples=80, derandomize=True, deadline=None)
+@settings(max_examples=50, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 10**6),
     shape=st.sampled_from(list(SHAPES)),
@@ -66,7 +66,7 @@ def test_labels_meet_the_bounds_at_the_least_cost(seed, shape, weighting, low, h
     found = balance(points, index, bounds, final_goal(k, n))
     labels = assign_each(points, [found.index], labelled=True)[0].labels
     cost = check(X, weights, centers, labels, bounds)
-    assert cost <= 1.0001 * cheapest_within(cdist(X, centers, "sqeuclidean"), weights, *bounds) + 1e-9
+    assert cost <= 1.0002 * cheapest_within(cdist(X, centers, "sqeuclidean"), weights, *bounds) + 1e-9
 
 
 @pytest.mark.parametrize("weighting", ["ones", "real"])

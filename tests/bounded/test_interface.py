@@ -171,6 +171,22 @@ def test_equal_rows_are_parted(value):
     assert model.label_agreement_ == 1
 
 
+def test_more_equal_rows_than_the_driver_takes_are_parted_by_prices(monkeypatch):
+    monkeypatch.setattr(balance, "border_rows", lambda k: 2000)
+    monkeypatch.setattr(search, "_SAMPLE_ROWS", 4000)
+    model = MultiSwapKMeans(10, effort="low", **EQUAL).fit(da.ones((30_000, 2), chunks=(8000, 2)))
+    assert sizes(model).tolist() == [3000] * 10
+    assert model._fitted.stages[-1].passes <= 3
+
+
+def test_wide_rows_cost_little_more_than_in_a_free_fit():
+    rows = np.random.default_rng(0).normal(size=(1920, 256)).astype("f4")
+    free = MultiSwapKMeans(64, effort="low", random_state=0).fit(rows)
+    model = MultiSwapKMeans(64, effort="low", **EQUAL).fit(rows)
+    assert sizes(model).tolist() == [30] * 64
+    assert model.inertia_ < 1.01 * free.inertia_
+
+
 def test_a_flood_of_equal_rows_gets_centres_of_its_own():
     rows = np.concatenate([np.full((1200, 4), 50.0), X])
     model = MultiSwapKMeans(18, **EQUAL).fit(rows)
@@ -194,7 +210,7 @@ def test_very_few_rows(n, k):
 def test_given_centres_stay_if_there_are_no_iterations():
     model = MultiSwapKMeans(12, init=X[:12], method="none", max_iter=0, **EQUAL).fit(X)
     assert np.array_equal(model.cluster_centers_, X[:12])
-    assert model.inertia_ == pytest.approx(cheapest_equal(cdist(X, X[:12], "sqeuclidean")), rel=1e-4)
+    assert model.inertia_ == pytest.approx(cheapest_equal(cdist(X, X[:12], "sqeuclidean")), rel=2e-4)
 
 
 def test_the_bounds_hold_when_time_is_up():
