@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from llvmlite.binding import get_host_cpu_name
+from numba import config, types
 from numba.core import cgutils
 
 from mskm_dask._kernels import panels
@@ -47,7 +48,9 @@ _I16 = ir.IntType(16)
 _I32 = ir.IntType(32)
 _X86 = (("avx512bw", 16, "avx512.pmaddubs.w.512"), ("avx2", 8, "avx2.pmadd.ub.sw"))
 _REGISTER, _INSTRUCTION = next(((n, name) for needs, n, name in _X86 if needs in FEATURES), (8, None))
-_HAS_SDOT = "dotprod" in FEATURES
+# LLVM lists only a few of an Arm host's features, and takes the others from its name.
+_CPUS_WITH_SDOT = ("apple-m", "neoverse-", "cortex-x", "cortex-a76", "cortex-a78", "ampere1", "oryon-")
+_HAS_SDOT = "dotprod" in FEATURES or (config.CPU_NAME or get_host_cpu_name()).startswith(_CPUS_WITH_SDOT)
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

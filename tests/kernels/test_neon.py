@@ -71,6 +71,13 @@ def test_four_bytes_are_multiplied_and_added_in_one(triple, cpu, monkeypatch):
     assert not any("[sp" in line for line in lines), "a register is spilled"
 
 
+@pytest.mark.parametrize("family", byte_panels._CPUS_WITH_SDOT)
+def test_the_processors_that_get_that_instruction_have_it(family, monkeypatch):
+    oldest = {"apple-m": "apple-m1", "neoverse-": "neoverse-e1", "cortex-x": "cortex-x1", "oryon-": "oryon-1"}
+    monkeypatch.setattr(byte_panels, "_HAS_SDOT", True)
+    assert "sdot" in assembly(ir.IntType(32), TARGETS[1][0], oldest.get(family, family), byte_panels._emit_scores)
+
+
 def test_the_scores_of_that_loop_are_exact():
     rng = np.random.default_rng(0)
     rows = rng.integers(-7000, 7000, (6, 20), np.int16)
