@@ -49,7 +49,7 @@ _I32 = ir.IntType(32)
 _X86 = (("avx512bw", 16, "avx512.pmaddubs.w.512"), ("avx2", 8, "avx2.pmadd.ub.sw"))
 _REGISTER, _INSTRUCTION = next(((n, name) for needs, n, name in _X86 if needs in FEATURES), (8, None))
 # LLVM lists only a few of an Arm host's features, and takes the others from its name.
-_CPUS_WITH_SDOT = ("apple-m", "neoverse-", "cortex-x", "cortex-a76", "cortex-a78", "ampere1", "oryon-")
+_CPUS_WITH_SDOT = ("apple-m", "neoverse-", "cortex-x", "cortex-a76", "cortex-a78", "ampere1")
 _HAS_SDOT = "dotprod" in FEATURES or (config.CPU_NAME or get_host_cpu_name()).startswith(_CPUS_WITH_SDOT)
 
 

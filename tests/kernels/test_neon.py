@@ -73,7 +73,7 @@ def test_four_bytes_are_multiplied_and_added_in_one(triple, cpu, monkeypatch):
 
 @pytest.mark.parametrize("family", byte_panels._CPUS_WITH_SDOT)
 def test_the_processors_that_get_that_instruction_have_it(family, monkeypatch):
-    oldest = {"apple-m": "apple-m1", "neoverse-": "neoverse-e1", "cortex-x": "cortex-x1", "oryon-": "oryon-1"}
+    oldest = {"apple-m": "apple-m1", "neoverse-": "neoverse-e1", "cortex-x": "cortex-x1"}
     monkeypatch.setattr(byte_panels, "_HAS_SDOT", True)
     assert "sdot" in assembly(ir.IntType(32), TARGETS[1][0], oldest.get(family, family), byte_panels._emit_scores)
 
