@@ -37,7 +37,7 @@ _LOW_ANNEALING = Level(sample=SampleSize(rows_per_cluster=2048, whole_from=_LAST
 
 NORMAL_SWAPS = Level(
     sample=SampleSize(rows_per_cluster=192, share=1 / 10),
-    max_iter=12,
+    max_iter=8,
     min_gain=1e-2,
     max_steps=16,
     sweeps=0.7,
