@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 from benchmarks.common import in_own_process, in_turns, machine, markdown, median_seconds, targets, timed
-from benchmarks.contenders import OURS, faiss_default, ours, super_kmeans
+from benchmarks.contenders import E_MEANS, OURS, faiss_default, ours, super_kmeans
 from benchmarks.processes import mskm
 from mskm_dask import MultiSwapKMeans
 from mskm_dask._kernels.simd import FEATURES
@@ -53,7 +53,7 @@ def cost_of(rows, centers, cosine=False):
 
 def trial(contender):
     rows = np.random.default_rng(0).random((20_000, 128), "f4")
-    fit = CONTENDERS.get(contender, lambda rows, k, seed: assigned(rows, rows[: 8 * k]))
+    fit = (CONTENDERS | E_MEANS).get(contender, lambda rows, k, seed: assigned(rows, rows[: 8 * k]))
     return median_seconds(partial(fit, rows, 256, 0), 3)
 
 

@@ -1,7 +1,7 @@
 """All that the search knows of its clusters and of its rows. A checkpoint holds just this."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 

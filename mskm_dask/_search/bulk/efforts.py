@@ -11,7 +11,7 @@ class Effort:
     most_epochs: float  # which bind first
     peak: float  # the most centres, over k
     recall: float  # the share of rows that must find their nearest centre,
-    reach: float  # if that takes no more groups than this times the square root of their number
+    probe_limit: float  # if that takes no more groups than this times the square root of their number
     shortlist: int  # its length
     sweeps: int  # of Hartigan's rule, each time the clusters settle
     min_gain: float  # the share of the cost that swaps must gain once the clusters have settled
@@ -21,13 +21,13 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(
-        rows_per_cluster=160,
-        visits_per_cluster=160,
+        rows_per_cluster=288,
+        visits_per_cluster=150,
         fewest_epochs=1,
         most_epochs=2,
         peak=1.2,
         recall=0.95,
-        reach=2,
+        probe_limit=2,
         shortlist=4,
         sweeps=1,
         min_gain=1e-2,
@@ -36,14 +36,14 @@ EFFORTS = {
     ),
     "normal": Effort(
         rows_per_cluster=256,
-        visits_per_cluster=400,
+        visits_per_cluster=450,
         fewest_epochs=1.5,
-        most_epochs=2.3,
+        most_epochs=2.6,
         peak=1.5,
         recall=0.988,
-        reach=4,
+        probe_limit=4,
         shortlist=8,
-        sweeps=5,
+        sweeps=6,
         min_gain=2e-3,
         cheap=1e8,
         lloyd_steps=2,
@@ -55,7 +55,7 @@ EFFORTS = {
         most_epochs=14,
         peak=2,
         recall=0.996,
-        reach=8,
+        probe_limit=8,
         shortlist=12,
         sweeps=12,
         min_gain=1e-4,

@@ -23,7 +23,7 @@ _TRIAL_ROWS = 512  # that tell how many groups a row must meet
 _LEAST_MASS = 3  # rows that a centre weighs, or the rows about would all find it cheap to join
 _USUAL_DEAREST = 3  # times a usual row's cost: what a cluster's dearest row costs while it is still on the move
 _NEAR = (1.2, 1.05)  # the centres that a row may join on a visit,
-_IN_REACH = (1.4, 1.3)  # and those that it may move to later
+_REMEMBERED = (1.4, 1.3)  # and those that it may move to later
 
 
 class Visit(NamedTuple):
@@ -49,7 +49,7 @@ def index_of(clusters: Clusters, rows: SearchRows, trial: Batch, effort: Effort,
     nearby = Nearby(clusters.centers.copy(), clusters.row_cost, clusters.groups)
     if nearby.n_groups > 1:
         points = rows.points(Batch(number=trial.number, rows=trial.rows[:_TRIAL_ROWS]))
-        nearby.narrow(points, effort.recall, math.ceil(effort.reach * math.sqrt(nearby.n_groups)))
+        nearby.narrow(points, effort.recall, math.ceil(effort.probe_limit * math.sqrt(nearby.n_groups)))
     clusters.probes = nearby.probes
     clusters.grouped_k = clusters.k
     clusters.group_age = 0
@@ -63,7 +63,7 @@ def usual_cost(squares: Array) -> float:
 
 def _count_within(shortlists: Shortlists, ratios: tuple[float, float]) -> Array:
     """Count the centres of each shortlist within these ratios of its least or its next distance, but at least two."""
-    limits = (shortlists.squares[:, :2] * np.float32(ratios)).max(axis=1, keepdims=True)
+    limits = (shortlists.squares[:, :2] * np.array(ratios, np.float32)).max(axis=1, keepdims=True)
     return np.asarray(np.maximum((shortlists.squares <= limits).sum(axis=1), 2))
 
 
@@ -94,8 +94,8 @@ def visit(clusters: Clusters, rows: SearchRows, visits: list[Visit], nearby: Nea
         )
         costs.append(squares)
         if each.remembered:
-            in_reach = np.arange(length) < _count_within(shortlists, _IN_REACH)[:, None]
-            clusters.shortlists[batch.rows] = np.where(in_reach, shortlists.centers, -1)
+            worth_keeping = np.arange(length) < _count_within(shortlists, _REMEMBERED)[:, None]
+            clusters.shortlists[batch.rows] = np.where(worth_keeping, shortlists.centers, -1)
             clusters.labels[batch.rows] = labels
     clusters.seen += sum(each.tally_rate * len(each.batch.rows) for each in visits)
     clusters.row_cost = usual_cost(np.concatenate(costs))
