@@ -1,6 +1,6 @@
 """What more workers cost the driver: its processor time, and the bytes that travel, for glosses at k=4,096 from zarr.
 
-The scheduler runs in the driver's process. The bytes are all those on the loopback interface, so nothing else may use it.
+The scheduler runs in the driver's process. All bytes on the loopback interface count, so nothing else may use it.
 """
 
 import argparse

@@ -83,6 +83,6 @@ class Clusters:
 
     @classmethod
     def restored(cls, saved: dict[str, Array]) -> Self:
-        return cls(
-            **{name: np.array(saved[name]) for name in _ARRAYS}, **{name: saved[name].item() for name in _NUMBERS}
-        )
+        fields: dict[str, Any] = {name: np.array(saved[name]) for name in _ARRAYS}
+        fields |= {name: saved[name].item() for name in _NUMBERS}
+        return cls(**fields)

@@ -22,7 +22,7 @@ class Effort:
 EFFORTS = {
     "low": Effort(
         rows_per_cluster=288,
-        visits_per_cluster=150,
+        visits_per_cluster=170,
         fewest_epochs=1,
         most_epochs=2,
         peak=1.2,

@@ -12,7 +12,7 @@ from mskm_dask._search.bulk.visits import Visit
 
 SURPLUS_STEP = 0.1  # of k: the centres that go each time the clusters have settled, while there are too many
 _MOST_SURPLUS_STEPS = 4
-_SETTLING_EPOCHS = 2  # that take about as long as settling once more
+_SETTLING_EPOCHS = 2.5  # that take about as long as settling once more
 _SPARE_GAIN = 0.15  # of the effort's least gain, if there is time to settle again and again
 _STEP_ROWS = 16  # for each centre: enough to tell which are cheap to lose
 _STEP_RANGE = (12, 48)
