@@ -35,7 +35,7 @@ EFFORTS = {
         lloyd_steps=0,
     ),
     "normal": Effort(
-        rows_per_cluster=256,
+        rows_per_cluster=288,
         visits_per_cluster=450,
         fewest_epochs=1.5,
         most_epochs=2.6,
