@@ -135,6 +135,17 @@ def test_scaling_narrow_rows_and_omitted_rows(X):
     assert model.inertia_ == pytest.approx(distances.min(axis=1).sum())
 
 
+@pytest.mark.parametrize("limit", [{}, SPILLED], ids=["in memory", "spilled"])
+def test_bytes_of_which_only_one_chunk_is_masked(X, limit):
+    rows = np.ma.array((20 * X[:40_000] + 128).clip(0, 255).astype("u1"), mask=False)
+    rows[5, 0] = np.ma.masked
+    with dask.config.set(limit):
+        model = fit(rows, 128, nan_policy="omit")
+    expected = fit(rows.astype("f4").filled(np.nan), 128, nan_policy="omit")
+    assert model.labels_[5] == -1
+    assert model.inertia_ == pytest.approx(expected.inertia_, rel=0.01)
+
+
 @pytest.mark.parametrize("size", ["auto", None])
 def test_threads_memory_and_chunks_change_nothing(X, size, monkeypatch):
     files, make = [], spill._File.__init__

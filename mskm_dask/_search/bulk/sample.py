@@ -14,6 +14,7 @@ import numpy as np
 from mskm_dask._algorithms.sample import Kept
 from mskm_dask._kernels.arrivals import uniforms
 from mskm_dask._passes.points import OnChunk, SourcePoints
+from mskm_dask._passes.tiles import floats
 from mskm_dask._runtime import execution, memory
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._runtime.groups import MESSAGE_BYTES
@@ -81,13 +82,13 @@ class _InMemory(ShuffledSample):
         parts = [part for part in parts if len(part.rows)]
         super().__init__(parts, space, batch_rows)
         self._arrays = [part.chunk.rows for part in parts]  # which the addresses do not keep alive
+        if len({array.dtype for array in self._arrays}) > 1:  # a narrow chunk with masked values has been widened
+            self._arrays = [floats(array) for array in self._arrays]
         first = self._arrays[0]
         starts = [
             (array.ctypes.data - first.ctypes.data) // first.itemsize + first.shape[1] * part.rows
             for array, part in zip(self._arrays, parts, strict=True)
         ]
-        if any(array.dtype != first.dtype for array in self._arrays):
-            raise TypeError("The chunks of a sample must have one type.")
         self._starts = np.concatenate(starts)[self._order]
 
     def points(self, batch: int, numbers: Array) -> Array:
