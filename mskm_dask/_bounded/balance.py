@@ -1,6 +1,5 @@
 """Labels for fixed centres that meet the bounds, and cost next to no more than the best such labels."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -137,24 +136,31 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
     price of that. Once the passes are used up, the prices stay, and the list grows until the bounds are met.
     """
     lower_bound = -math.inf
-    excess = math.inf  # at the prices last kept
+    kept_dual = -math.inf  # at the prices last kept
+    excess = math.inf
+    cheapest = None
     trust = math.inf
     setbacks = 0
     width = index.width
     widest = max(width, _MOST_SLOTS // min(goal.border_rows, points.n_rows))
     donors = None
-    for number in itertools.count(1):
+    number = 0
+    while True:
+        number += 1
         border = find_border(points, index, bounds.high, goal.border_rows, only=donors)
         reachable = bounds.around(border.sizes)
         dual = border.cost - reachable.slackness(border.sizes, index.prices)
         # With heavy tails, a few far rows can hide from the dual what all the others gain.
-        improved = dual >= lower_bound - _ROUNDING * border.cost or reachable.excess(border.sizes) < _PROGRESS * excess
+        improved = dual >= kept_dual - _ROUNDING * border.cost or reachable.excess(border.sizes) < _PROGRESS * excess
         lower_bound = max(lower_bound, dual)
         if improved or border.complete or trust == 0:
             best = _settle(border, index, reachable)
+            kept_dual = dual
             excess = reachable.excess(border.sizes)
+            if best.met and (cheapest is None or best.cost <= cheapest.cost or border.complete):
+                cheapest = best
             trust = trust * _TRUST_FACTOR or math.inf
-        elif math.isinf(best.cost):  # its prices knew nothing of the rows that were forced, so look at those first
+        elif math.isinf(best.cost) and not setbacks:  # its prices knew nothing of the forced rows, so see those first
             trust = 0
         else:
             trust = float(np.abs(index.prices - best.index.prices).max()) / _TRUST_FACTOR
@@ -162,10 +168,10 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
             lower_bound = best.cost
 
         tolls = index.grain * float(border.sizes.sum())
-        proven = best.cost <= (1 + goal.gap) * lower_bound + tolls and excess <= goal.excess
-        used_up = number >= goal.passes + math.isinf(best.cost)
-        if best.met and (proven or used_up):
-            break
+        if cheapest:
+            proven = cheapest.cost <= (1 + goal.gap) * lower_bound + tolls and excess <= goal.excess
+            if proven or number >= goal.passes + math.isinf(cheapest.cost):
+                return cheapest
         setbacks += not improved
         if setbacks > _FREE_SETBACKS and not improved:
             width = min(2 * width, widest)
@@ -174,7 +180,6 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
             donors = None if best.met else best.sizes > best.sizes.mean()
         prices = np.clip(best.prices, best.index.prices - trust, best.index.prices + trust)
         index = replace(best.index, prices=prices, width=width)
-    return best
 
 
 def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balanced:
