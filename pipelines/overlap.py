@@ -5,11 +5,10 @@ import posixpath
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import fsspec
 
-from mskm_dask._api import InputError, Place, ReadOptions, files_to_read, is_url, outputs, redacted
+from mskm_dask._api import InputError, Place, ReadOptions, files_to_read, is_url, outputs, redacted, run_folder
 from pipelines import datasets
 from pipelines.config import Data, listed
 
@@ -28,9 +27,9 @@ def of_path(path: str | Path) -> Input:
     return Input(location=str(path), name=str(path))
 
 
-def of_run(run: Place, summary: dict[str, Any]) -> list[Input]:
-    """The files that the run wrote. Others may be put beside them."""
-    return [of_path(str(run / name)) for name in summary.get("files", ("summary.json", "result.zarr"))]
+def of_run(run: Place) -> list[Input]:
+    """What is read of a run. Its exported tables follow from that, and may be written anew."""
+    return [of_path(str(run / name)) for name in (run_folder.SUMMARY, run_folder.RESULT)]
 
 
 def _of_pattern(pattern: str, options: ReadOptions) -> Iterator[Input]:

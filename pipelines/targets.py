@@ -17,7 +17,9 @@ from pipelines.terminal import say
 _TEXT_OPTIONS = ("key", "secret", "token", "username", "password")  # even if they look like numbers
 _FILE_ENDING = re.compile(
     r"\.(csv|tsv|tab|txt|dat|parquet|pq|arrow|feather|orc|jsonl?|ndjson|xls[xm]?|ods|np[yz]|h5|hdf5?|h5ad|nc|mat|mtx"
-    r"|arff|pkl|pickle|joblib|pt|safetensors|db|sqlite|html?|pdf|png|svg|ya?ml|gz|bz2|xz|zst|lz4|zip|tar|tgz)"
+    r"|arff|pkl|pickle|joblib|pt|safetensors|db|sqlite|html?|pdf|png|svg|ya?ml|gz|bz2|xz|zst|lz4|zip|tar|tgz"
+    r"|psv|parq|ipc|avro|lance|xml|toml|md|log|bin|[fib]vecs|[fi]bin|svm|libsvm|loom|rds|rdata|dta|sav|sas7bdat"
+    r"|sqlite3|duckdb|pth|tiff?|jpe?g|docx?|xlsb|gzip|zstd|lzma|br|7z|rar)"
 )
 _ANY_ENDING = re.compile(r"\.[a-z]{2}[a-z0-9]{0,9}")  # but not the .v2 or .5 of a folder's name
 
@@ -84,8 +86,7 @@ def table_format(where: str, flag: str) -> str:
 
 def names_a_store(where: str) -> bool:
     """Whether the name promises nothing else than a zarr store."""
-    promises = looks_like_a_file(where) or _ANY_ENDING.fullmatch(ending(where))
-    return ending(where) == ".zarr" or not promises
+    return not looks_like_a_file(where)
 
 
 def _has_key(store: Place, key: str) -> bool:

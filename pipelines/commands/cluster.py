@@ -46,12 +46,18 @@ def _run_folder(name: str, arguments: Namespace, config: Config) -> Place:
 
 
 def _performance_report(name: str, output: Place) -> Place:
-    if is_url(name) or targets.ending(name) not in (".html", ".htm"):
+    is_other_file = targets.looks_like_a_file(name) and targets.ending(name) not in (".html", ".htm")
+    if is_url(name) or is_other_file:
         raise InputError(f"{name}: Dask's report is a web page on a disk. Use --performance-report dask-report.html")
     paths.check_on_windows(name)
     report = Place.of(name)
-    if output.local and Path(report.path).is_relative_to(output.local):
-        raise InputError(f"{name} lies in the run folder, which the run replaces whole. Put the report beside it.")
+    path = Path(report.path)
+    if not (output.local and path.is_relative_to(output.local)):
+        return report
+    # It is written after the run, but a folder for it is made before.
+    if path.parent != output.local or path.name.casefold() in (run_folder.REPORT, run_folder.RESULT):
+        instead = shell.join("--performance-report", str(output / "dask-report.html"))
+        raise InputError(f"{name} would be in the way of the run's own files. Use {instead}")
     return report
 
 

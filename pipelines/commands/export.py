@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> None:
     labels = targets.place(arguments.labels, arguments) if arguments.labels else None
     centers = targets.place(arguments.centers, arguments) if arguments.centers else None
     for output in filter(None, (labels, centers)):
-        overlap.refuse_inputs(output, overlap.of_run(folder, stored.summary))
+        overlap.refuse_inputs(output, overlap.of_run(folder))
     if labels and centers:
         _check_apart(labels, centers)
     if centers:

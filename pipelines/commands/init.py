@@ -45,7 +45,7 @@ def _write(name: str, content: bytes, inputs: list[str], overwrite: bool) -> Non
     paths.check_on_windows(name)
     output = Place.of(name)
     overlap.refuse_inputs(output, map(overlap.of_path, inputs))
-    if targets.ending(name) and not given.is_config(name):
+    if targets.looks_like_a_file(name) and not given.is_config(name):
         raise InputError(f"{name}: a config ends in .yaml. Use {shell.join('-o', targets.with_ending(name, '.yaml'))}")
     targets.check_replaceable(output, overwrite)
     outputs.write_whole(output, content)

@@ -95,7 +95,7 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"--nearest must be from 1 to {k:,}, the clusters of {folder}, not {arguments.nearest}.")
     if arguments.balanced and arguments.nearest is not None:
         raise InputError("--balanced gives one label for each row, so it cannot go with --nearest.")
-    if arguments.balanced and stored.model.bounds is None:
+    if arguments.balanced and stored.model.prices is None:
         terminal.warn(f"{folder} has no bounds on its sizes, so --balanced gives the nearest centres.")
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
@@ -103,7 +103,7 @@ def run(arguments: Namespace) -> None:
     config = given.settings(_Request, {"data": carried | source}, arguments)
 
     output = targets.place(arguments.output, arguments, config.data)
-    overlap.refuse_inputs(output, itertools.chain(overlap.of_run(folder, stored.summary), overlap.of_data(config.data)))
+    overlap.refuse_inputs(output, itertools.chain(overlap.of_run(folder), overlap.of_data(config.data)))
     if table_format is None:
         _write_store(output, stored.model, config, arguments)
         return

@@ -11,8 +11,9 @@ import pandas as pd
 import psutil
 import pyarrow as pa
 import pytest
+import zarr
 
-from mskm_dask import MultiSwapKMeans
+from mskm_dask import MultiSwapKMeans, load
 from mskm_dask._store import export
 from mskm_dask._store.place import Place
 from tests.conftest import ROOT
@@ -65,8 +66,6 @@ def test_no_output_replaces_an_input(mskm, labels):
         "predict run parts/p.csv --set data.source=x.csv -o x.csv",
         "predict run x.csv -o run/result.zarr",
         "predict run matrix.mtx -o barcodes.tsv",
-        "predict full x.csv -o full/labels.csv",
-        "export full --centers full/labels.csv",
         "export full -o full --by-cluster",
         "ingest x.zarr -o x.zarr",
         "ingest x.zarr/rows -o x.zarr",
@@ -79,6 +78,29 @@ def test_no_output_replaces_an_input(mskm, labels):
     for _ in range(2):  # beside the inputs is no harm
         mskm("predict", "run", "parts", "-o", "parts/_mine/labels.csv", "--overwrite")
         mskm("export", "run", "-o", "run/mine.csv", "--overwrite")
+
+
+def test_the_tables_of_a_run_can_be_exported_anew(mskm, labels):
+    mskm("cluster", "x.csv", "-k", 2, "-o", "full", "--export", "csv", "--no-report")
+    mskm("export", "full", "-o", "full/labels.csv", "--distances", "--overwrite")
+    np.testing.assert_allclose(pd.read_csv("full/labels.csv")["distance"], load("full").distances_, rtol=1e-6)
+
+
+def test_a_dot_in_a_name_need_not_begin_an_ending(mskm, labels):
+    for name in ("out.k25", "runs/v1.2", "rna.train"):
+        mskm("predict", "run", "x.csv", "-o", name)
+        np.testing.assert_array_equal(zarr.open_array(f"{name}/labels")[:], labels)
+    mskm("init", "rna", "-o", "rna.orig")
+    mskm("ingest", "x.csv", "-o", "x.rows")
+    mskm("cluster", "x.rows", "-k", 2, "-o", "runs/rows.new", "--no-report")
+    assert len(load("runs/rows.new").labels_) == len(labels)
+
+
+def test_a_performance_report_may_lie_in_the_run_but_replaces_none_of_it(mskm, labels):
+    command = "cluster x.csv -k 2 -o new --dry-run --performance-report"
+    for name in ("new/dask.html", "profile"):
+        mskm(*command.split(), name)
+    assert_refused(mskm, f"{command} new/report.html", f"{command} new/result.zarr/p.html", saying="run's own files")
 
 
 def test_links_do_not_hide_an_input(mskm, labels):
@@ -130,12 +152,13 @@ def test_an_ending_is_honoured_or_refused(mskm, labels):
         mskm,
         "predict run x.csv -o new.xlsx",
         "predict run x.csv -o new.parquet.gz",
-        "predict run x.csv -o new.unknown",
+        "predict run x.csv -o new.avro",
         "export run -o fine.csv --centers new.json",
         "export run -o new.zarr",
         "export run -o new.tsv --by-cluster",
         "ingest x.csv -o new.parquet",
         "cluster x.csv -k 2 -o new.csv",
+        "cluster x.csv -k 2 --performance-report new.pdf",
         "init -o new.json",
         saying=" new",
     )
