@@ -115,16 +115,29 @@ class Fitted(BaseEstimator):  # type: ignore[misc]
         centers = check.centers_from("cluster_centers_", self.cluster_centers_, len(scaling.offset))
         return scaling.apply(check.directions("cluster_centers_", centers, scaling))
 
-    def _prices(self, model: Model) -> Array:
-        """`prices_`, checked. If the user has reordered the centres, the fitted prices follow them."""
+    def _edited_prices(self, model: Model) -> Array | None:
+        """`prices_`, checked, if they are not the model's."""
+        if "prices_" not in vars(self):
+            return None
+        prices = np.asarray(self.prices_, np.float64)
+        if model.prices is None and not prices.any():
+            return None
+        if model.prices is not None and np.array_equal(prices, model.prices):
+            return None
         k = len(self.cluster_centers_)
-        if self._edited_centers(model) is None:
-            prices = np.asarray(self.prices_, np.float64)
-            if prices.shape != (k,) or not np.isfinite(prices).all():
-                raise InputError(f"prices_ must be {k:,} finite numbers, one for each centre.")
-            return prices
+        if prices.shape != (k,) or not np.isfinite(prices).all():
+            raise InputError(f"prices_ must be {k:,} finite numbers, one for each centre.")
+        return prices
+
+    def _prices(self, model: Model) -> Array:
+        """The prices that the user has set; or else the fitted ones, which follow centres that were reordered."""
+        edited = self._edited_prices(model)
+        if edited is not None:
+            return edited
         if model.prices is None:
-            return np.zeros(k)
+            return np.zeros(len(self.cluster_centers_))
+        if self._edited_centers(model) is None:
+            return model.prices
         order = edits.order_of(model, np.asarray(self.cluster_centers_))
         if order is None:
             raise InputError(

@@ -32,6 +32,9 @@ def save(estimator: Fitted, parameters: dict[str, Any], place: Place, *, overwri
         model, by_row, names = _stream_results(estimator) if stream else _results(estimator)
         details = {"lazy_labels": is_dask(by_row.labels), "seed": model.parameters["random_state"]}
         model = dataclasses.replace(model, parameters=parameters, feature_names=_feature_names(estimator))
+        prices = estimator._edited_prices(estimator._fitted)
+        if prices is not None:
+            model = dataclasses.replace(model, prices=prices)
         arrays = None
         if stream:
             details |= {"seed": stream.seed, "n_batches": stream.n_batches, "n_rows_seen": stream.n_rows}

@@ -110,3 +110,22 @@ def test_a_batch_without_rows_has_no_labels_and_moves_no_centre(mskm):
     model.save("run")
     mskm("export", "run", "--labels", "labels.csv")
     assert -load("run").partial_fit(X[:5] + 1).score(X) < 1.01 * oracle.cost(X, centers)
+
+
+def test_prices_that_were_set_are_used_and_saved():
+    model = fit(X)
+    prices = np.array([1e9, 0, 0, 0, 0])
+    expected = (oracle.squared(X, model.cluster_centers_) + prices).argmin(axis=1)
+    model.prices_ = prices
+    model.save("run", report=False)
+    bare = MultiSwapKMeans(5)
+    bare.cluster_centers_ = model.cluster_centers_
+    bare.prices_ = prices
+    for each in (model, load("run"), bare):
+        np.testing.assert_array_equal(each.predict(X, balanced=True), expected)
+
+
+def test_a_stream_whose_centres_were_dropped_has_no_prices():
+    model = MultiSwapKMeans(5, method="none", random_state=0).partial_fit(X)
+    model.cluster_centers_ = model.cluster_centers_[:3]
+    np.testing.assert_array_equal(model.labels_, model.predict(X, balanced=True))
