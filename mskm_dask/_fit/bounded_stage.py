@@ -68,8 +68,6 @@ class BoundedLloyd(Lloyd):
         bounds = self._settings.bounds(k, self._narrowing.scan.n_rows, self._total_weight)
         model = dataclasses.replace(model, bounds=SizeBounds(*bounds, n_displaced=0), prices=np.zeros(k))
         if bounds.met_by(clusters.weights):
-            if self._data.source.lazy:  # so that all models of a sweep are labelled in the same way
-                clusters = clusters._replace(labels=None, squares=None)
             return super().finish(model, clusters)
 
         track = next(track for track, end in self._ends if end is clusters)

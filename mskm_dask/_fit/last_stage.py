@@ -68,7 +68,7 @@ class Lloyd(LastStage):
         return kept
 
     def pending(self, models: list[Model]) -> list[ByRow]:
-        if self._kept:
+        if all(len(model.centers) in self._kept for model in models):
             return [self._in_chunks(self._kept[len(model.centers)]) for model in models]
         return lazily_placed(self._data, [self._labelling(model) for model in models], at_once=True)
 

@@ -285,3 +285,10 @@ def test_the_command_line(mskm):
     mskm("predict", "run", "rows.csv", "-o", "nearest.csv")
     assert pd.read_csv("balanced.csv")["label"].equals(labels)
     assert not pd.read_csv("nearest.csv")["label"].equals(labels)
+
+
+def test_a_sweep_is_written_if_only_some_free_fits_meet_the_bounds(mskm):
+    np.save("rows.npy", X)
+    mskm("cluster", "rows.npy", "-k", "1,6", "--size-max", "1x", "--effort", "low", "--no-report", "-o", "run")
+    for k in (1, 6):
+        assert sizes(mskm_dask.load(f"run/k-{k}")).tolist() == [600 // k] * k
