@@ -94,7 +94,7 @@ class Cleaner:
         kept = None
         if left_out.any():
             kept = np.flatnonzero(~left_out)
-            rows = rows[kept]
+            rows = rows[kept].astype(self.dtype, copy=False)  # a mask may have widened them
             if weights is not None:
                 weights = weights[kept]
         chunk = Chunk(rows, weights, start, kept, size)

@@ -253,3 +253,10 @@ def test_small_and_large_k_together(X):
 def test_the_settings_of_the_search_apply(X, options):
     assert_exact(model := fit(X[:6000], **options), X[:6000])
     assert model.inertia_ != fit(X[:6000]).inertia_ or "n_init" in options
+
+
+def test_masked_half_floats_whose_mask_touches_only_some_chunks():
+    rows = np.ma.masked_array(np.random.default_rng(0).random((70_000, 128), np.float32).astype(np.float16))
+    rows[5, 5] = np.ma.masked
+    model = MultiSwapKMeans(128, effort="low", nan_policy="omit", max_iter=0, random_state=0).fit(rows)
+    assert np.flatnonzero(model.labels_ < 0).tolist() == [5]
