@@ -83,12 +83,12 @@ class PricedIndex(RelabellingIndex):
         return 8 * self.k * len(self.scaling.offset) + 16 * len(self.listed.labels)
 
     def labels(self, chunk: Chunk) -> Array:
-        rows, given, _ = self.listed.within(chunk)
+        rows, listed_labels, _ = self.listed.within(chunk)
         if len(rows) == len(chunk.rows):
-            return given
+            return listed_labels
         choices = self._cheapest_choices(chunk)
         labels = choices.ranked(self.prices).labels
-        labels[rows] = given
+        labels[rows] = listed_labels
         return labels
 
     def choices(self, chunk: Chunk) -> Choices:

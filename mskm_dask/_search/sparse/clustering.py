@@ -92,8 +92,8 @@ class Clustering:
         starts = sample.columns[0]
 
         def list_sums(first: int, stop: int) -> list[Array]:
-            room = starts[stop] - starts[first]
-            out = (np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+            n_entries = starts[stop] - starts[first]
+            out = (np.empty(n_entries, np.int32), np.empty(n_entries, np.int32), np.empty(n_entries))
             count = sparse_columns.list_sums(sample.columns, self.labels, self.k, first, stop, out)
             return [part[:count].copy() for part in out]
 
