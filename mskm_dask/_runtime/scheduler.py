@@ -16,6 +16,7 @@ import dask.threaded
 from dask.base import get_scheduler
 from dask.core import get_dependencies
 from dask.local import get_sync
+from dask.task_spec import Task
 
 from mskm_dask._errors import InputError
 from mskm_dask._runtime import memory
@@ -188,6 +189,10 @@ class Scheduler:
             placement = {"workers": [worker], "allow_other_workers": True}
         with _large_graphs_allowed():
             return self.client.get(graph, [key], sync=False, **placement)[0]
+
+    def call(self, key: Any, worker: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return a future for one call on the cluster. An argument may be another future."""
+        return self.start({key: Task(key, function, *arguments)}, key, worker)
 
     def span(self, name: str) -> AbstractContextManager[Any]:
         """Group the tasks started inside under a name, for the dashboard."""

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import Task
 
 from mskm_dask._passes.nearby import Nearby, Panels, Shortlists
 from mskm_dask._passes.screen import Quantised
@@ -71,10 +70,7 @@ def _on_workers(rows: SearchRows, batches: list[Batch], nearby: Nearby, length: 
     workers = scheduler.workers()
     slots = itertools.cycle([worker for worker, threads in workers.items() for _ in range(threads)] or [None])
     token = uuid.uuid4().hex
-    panels_key = f"centers-{token}"
-    panels = scheduler.start(
-        {panels_key: Task(panels_key, _itself, nearby.panels)}, panels_key, next(iter(workers), None)
-    )
+    panels = scheduler.call(f"centers-{token}", next(iter(workers), None), _itself, nearby.panels)
 
     def prepared(batch: Batch) -> tuple[Array, Quantised]:
         points = rows.points(batch)
@@ -83,8 +79,8 @@ def _on_workers(rows: SearchRows, batches: list[Batch], nearby: Nearby, length: 
     def start(some: list[Batch]) -> _Task:
         points, quantised = zip(*rows.ahead(prepared, some), strict=True)
         key = (f"shortlist-{token}", some[0].number)
-        task = Task(key, _shortlist_each, panels, [list(each) for each in quantised], nearby.probes, length)
-        future = scheduler.start({key: task}, key, next(slots))
+        plain = [list(each) for each in quantised]
+        future = scheduler.call(key, next(slots), _shortlist_each, panels, plain, nearby.probes, length)
         return _Task(batches=some, points=list(points), norms=[each.norms for each in quantised], future=future)
 
     batch_values = max(len(batch.rows) for batch in batches) * rows.space.width

@@ -97,7 +97,7 @@ def visit(clusters: Clusters, rows: SearchRows, visits: list[Visit], nearby: Nea
             worth_keeping = np.arange(length) < _count_within(shortlists, _REMEMBERED)[:, None]
             clusters.shortlists[batch.rows] = np.where(worth_keeping, shortlists.centers, -1)
             clusters.labels[batch.rows] = labels
-    clusters.seen += sum(each.tally_rate * len(each.batch.rows) for each in visits)
+    clusters.seen += math.fsum(each.tally_rate * len(each.batch.rows) for each in visits)
     clusters.row_cost = usual_cost(np.concatenate(costs))
 
 
