@@ -9,6 +9,7 @@ to those in the output folder's peers.json, so the slow peers need to be run onl
 import argparse
 import contextlib
 import json
+import os
 import statistics
 import time
 import warnings
@@ -30,7 +31,7 @@ from benchmarks.common import (
     targets,
     timed,
 )
-from benchmarks.contenders import E_MEANS, OURS, PEERS
+from benchmarks.contenders import E_MEANS, OURS, PEERS, e_means
 
 LARGE = [("RNA", 25), ("RNA", 100), ("KDD-BIO", 15), ("KDD-BIO", 25), ("Birch1", 100), ("Pixels", 64)]
 HEAVY = [("KDD-BIO unscaled", 25), ("Traffic", 50), ("Intrusion", 50)]
@@ -46,6 +47,17 @@ SEEDS = 5
 SLOW_SECONDS = 5
 
 
+def use_fastest_threads(rows, k):
+    """On narrow rows, e-means can be quicker with one thread of faiss's than with all."""
+    import faiss
+
+    def seconds(threads):
+        faiss.omp_set_num_threads(threads)
+        return min(timed(partial(e_means, 1, rows, k, 0))[0] for _ in range(2))
+
+    faiss.omp_set_num_threads(min((1, os.cpu_count()), key=seconds))
+
+
 def measure(contender, rows, k):
     """The mean cost and the median time of several seeds, or None if the contender is not installed."""
     warnings.simplefilter("ignore")
@@ -54,6 +66,8 @@ def measure(contender, rows, k):
         fit(rows[:: max(1, len(rows) // 5000)].copy(), 8, 0)
     except ImportError:
         return None
+    if contender in E_MEANS:
+        use_fastest_threads(rows, k)
     seconds = []
     solutions = []
     for seed in range(SEEDS):
