@@ -23,7 +23,7 @@ _CENTERS_PER_EMPTY = 1000
 
 _HINT_CENTERS = 4096  # with fewer, approximate labels often save little
 _HINT_WORK = 2e11  # rows × k × d, which take a second or two
-_SEARCH_WORK = {"low": 60, "normal": 180, "high": 540}  # times √k: the exact distances that a sampled row is worth
+_SEARCH_WORK = {"low": 40, "normal": 75, "high": 300}  # times √k: the exact distances that a sampled row is worth
 
 
 class ApproximateLloyd(Lloyd):
