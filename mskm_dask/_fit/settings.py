@@ -27,7 +27,8 @@ _MOST_LISTED = 2**20  # values of an `init` array that become lists, which take 
 _MOST_CLUSTERS_BEFORE = 100_000  # up to 0.3.0
 
 
-def _for_json(value: Any) -> Any:
+def json_value(value: Any) -> Any:
+    """Return a parameter as JSON can hold it. A large array stays one."""
     if callable(value):
         return "a function"
     if isinstance(value, np.ndarray) and value.size > _MOST_LISTED:
@@ -90,7 +91,7 @@ class Settings:
         unguided = callable(init) or (isinstance(init, str) and init == "random")
         if isinstance(parameters["n_init"], str) and unguided and values["method"] == "none":
             values["n_init"] = _RANDOM_STARTS  # as in scikit-learn; a search does more than restarts would
-        for_json = {name: _for_json(value) for name, value in parameters.items()}
+        for_json = {name: json_value(value) for name, value in parameters.items()}
         settings = cls(ks=tuple(ks), seed=seed, parameters=for_json, init_names=init_names, **values)
         refuse_if_too_large(settings.search, ks[-1])
         if isinstance(settings.sample_size, int):
@@ -104,7 +105,7 @@ class Settings:
         if self.init_names is None:
             return self
         init = GivenCenters(self.init, self.init_names).for_features(names)
-        return replace(self, init=init, init_names=None, parameters=self.parameters | {"init": _for_json(init)})
+        return replace(self, init=init, init_names=None, parameters=self.parameters | {"init": json_value(init)})
 
     @cached_property
     def search(self) -> SearchOptions:

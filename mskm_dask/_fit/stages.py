@@ -19,7 +19,7 @@ from mskm_dask._fit.memory import check_center_memory, release_free_memory
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.progress import Observer, Progress
 from mskm_dask._fit.scanning import center_dtype, scan_stage
-from mskm_dask._fit.settings import Settings
+from mskm_dask._fit.settings import Settings, json_value
 from mskm_dask._fit.state import Start, State
 from mskm_dask._passes.assignment import Clusters
 from mskm_dask._passes.draws import subkey
@@ -198,7 +198,7 @@ class Fit:
         source = self.source
         parameters = self.settings.parameters | {"n_clusters": k, "random_state": self.settings.seed}
         if callable(self.settings.init):
-            parameters |= {"init": self.scanned.given_centers[start.key].tolist(), "n_init": 1}
+            parameters |= {"init": json_value(self.scanned.given_centers[start.key]), "n_init": 1}
         model = Model(
             centers=self.narrowing.spread(start.track.centers),
             scaling=self.narrowing.spread_scaling(self.data.scaling),

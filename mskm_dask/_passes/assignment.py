@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mskm_dask._passes.exemplars import Exemplars
+from mskm_dask._passes.exemplars import COUNT, Exemplars
 from mskm_dask._passes.index import CenterIndex, Nearest, Totals
 from mskm_dask._passes.points import Centers, Points, SourcePoints
 from mskm_dask._runtime.chunk import Chunk
@@ -138,17 +138,24 @@ def _concatenated(parts: Sequence[ByRow]) -> ByRow:
     )
 
 
-def _chunk_placed(index: CenterIndex, dtype: Any, chunk: Chunk) -> tuple[ByRow, Exemplars]:
+def _chunk_placed(index: CenterIndex, dtype: Any, chunk: Chunk) -> tuple[list[ByRow], Exemplars]:
     found = index.nearest(chunk)
     exemplars = Exemplars.of(chunk, index.k, *found)
-    return _by_row(chunk, found, index.scaling, dtype), exemplars
+    return [_by_row(chunk, found, index.scaling, dtype)], exemplars
+
+
+def _join_placed(results: Sequence[tuple[list[ByRow], Exemplars]]) -> tuple[list[ByRow], Exemplars]:
+    """Merge exemplars as they come, since each chunk's have a line for every cluster."""
+    parts, exemplars = zip(*results, strict=True)
+    return [by_row for part in parts for by_row in part], functools.reduce(Exemplars.then, exemplars)
 
 
 def placed(points: Points, centers: Centers, dtype: Any) -> tuple[ByRow, Array]:
     """Return labels, distances and exemplars in memory, from one pass."""
-    results = points.collect("label", partial(_chunk_placed, points.index(centers), dtype))
-    parts, exemplars = zip(*results, strict=True)
-    return _concatenated(parts), functools.reduce(Exemplars.then, exemplars).positions
+    index = points.index(centers)
+    nbytes = 16 * COUNT * index.k
+    parts, exemplars = points.reduce("label", partial(_chunk_placed, index, dtype), _join_placed, nbytes)
+    return _concatenated(parts), exemplars.positions
 
 
 def _chunk_records(indexes: list[CenterIndex], record: np.dtype[Any], chunk: Chunk) -> Array:

@@ -28,7 +28,11 @@ class Exemplars(NamedTuple):
 
     def then(self, later: "Exemplars") -> "Exemplars":
         """Merge with the exemplars of the rows that follow."""
-        positions = np.concatenate([self.positions, later.positions], axis=1)
-        squares = np.concatenate([self.squares, later.squares], axis=1)
+        merged = Exemplars(self.positions.copy(), self.squares.copy())
+        lines = np.flatnonzero(later.positions[:, 0] >= 0)  # of very many clusters, a chunk has rows in few
+        positions = np.concatenate([self.positions[lines], later.positions[lines]], axis=1)
+        squares = np.concatenate([self.squares[lines], later.squares[lines]], axis=1)
         best = squares.argsort(axis=1, kind="stable")[:, :COUNT]
-        return Exemplars(np.take_along_axis(positions, best, axis=1), np.take_along_axis(squares, best, axis=1))
+        merged.positions[lines] = np.take_along_axis(positions, best, axis=1)
+        merged.squares[lines] = np.take_along_axis(squares, best, axis=1)
+        return merged
