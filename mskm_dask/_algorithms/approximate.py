@@ -1,6 +1,5 @@
 """Building an index for approximate labels, and widening it until nearly all labels are the nearest centres."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,29 +7,25 @@ from functools import partial
 import numpy as np
 
 from mskm_dask._kernels import portable
-from mskm_dask._passes.assignment import assign_each
 from mskm_dask._passes.draws import earliest
 from mskm_dask._passes.index import CenterIndex
 from mskm_dask._passes.index.dense import DenseIndex
-from mskm_dask._passes.index.probed import Groups, ProbedIndex
+from mskm_dask._passes.index.nearby import GroupedCenters, NearbyIndex
 from mskm_dask._passes.points import Points
 from mskm_dask._passes.sparse import row_spans
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
-from mskm_dask._types.scaling import Scaling
 
 FEWEST_CENTERS = 1024  # with fewer, the guides and a few groups take as long as all centres
 EXACT = 0.0  # the width that stands for exact labels
 _SAMPLE_ROWS = 4096
 # The promise is 2% of the labels and 0.3% of the cost. The rest is for the sample's own error.
 _MISSES = 0.014
-_EXCESS_COST = 0.0022
+_EXCESS_COST = 0.0017
 _WIDTHS = 1 + np.cumprod([0.25] + [1.06] * 100)
 _MOST_WORK = 0.6  # of what exact labels take
 _WORK_ROWS = 96  # that tell the work
 _SMALL_CLUSTER = 32  # rows
-_GUIDE_STEPS = 4
-_CENTERS_PER_GUIDE = 64  # that the guides are fitted to, at most
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,29 +62,17 @@ def same_centers(centers: Array, others: Array) -> bool:
     return np.array_equal(np.sort(_shuffle_keys(centers)), np.sort(_shuffle_keys(others)))
 
 
-def _grouped(exact: CenterIndex) -> Groups:
-    """Group the centres by a short k-means. The groups follow from the centres, in any order, so none are stored."""
+def _grouped(exact: CenterIndex) -> GroupedCenters:
+    """Group the centres. The groups follow from the centres, in any order, so none are stored."""
     assert isinstance(exact, DenseIndex)
-    centers = exact.centers
-    identity = Scaling.identity(centers.shape[1])
-    count = math.isqrt(16 * exact.k)
-    order = np.argsort(_shuffle_keys(centers), kind="stable")
-    guides = centers[order[:count]].astype(np.float64)
-    some = Points.of_rows(centers[order[: _CENTERS_PER_GUIDE * count]], np.empty(0), identity)
-    for _ in range(_GUIDE_STEPS):
-        (clusters,) = assign_each(some, [guides])
-        guides = guides + clusters.residuals / np.maximum(clusters.weights, 1)[:, None]
-    everyone = Points.of_rows(centers, np.empty(0), identity)
-    labels = np.concatenate(everyone.collect("group", everyone.index(guides).labels))
-    used, group_of = np.unique(labels, return_inverse=True)
-    return Groups(exact, guides[used], group_of.astype(np.int32))
+    return GroupedCenters.of(exact, np.argsort(_shuffle_keys(exact.centers), kind="stable"))
 
 
 def with_width(exact: CenterIndex, width: float) -> CenterIndex:
     """Build again the index that was found to need this width."""
     if width == EXACT or not can_gain(exact.k):
         return exact
-    return ProbedIndex(_grouped(exact), width)
+    return NearbyIndex(_grouped(exact), width)
 
 
 def _every_row(chunk: Chunk) -> Array:
@@ -113,7 +96,7 @@ def _squares(index: CenterIndex, sample: Points) -> Array:
 
 def agreement(index: CenterIndex, points: Points) -> float:
     """Return the share of a sample of the rows whose label is its nearest centre, or one that is just as near."""
-    if not isinstance(index, ProbedIndex):
+    if not isinstance(index, NearbyIndex):
         return 1.0
     sample = draw_test_rows(points, 0)
     return float(np.mean(_squares(index, sample) <= _squares(index.exact, sample)))
@@ -126,10 +109,10 @@ class _Trial:
     rows: Array
     weights: Array
     true_squares: Array
-    find: Callable[[ProbedIndex, Chunk], Array]
+    find: Callable[[NearbyIndex, Chunk], Array]
     leniency: float  # multiplies the misses and the excess cost that pass
 
-    def misses(self, index: ProbedIndex, tried: Array) -> tuple[Array, bool]:
+    def misses(self, index: NearbyIndex, tried: Array) -> tuple[Array, bool]:
         """Return those of some rows that an index gets wrong, and whether it passes if it gets all others right."""
         excess = self.find(index, Chunk(self.rows[tried])) - self.true_squares[tried]
         missed = tried[excess > 0]
@@ -149,11 +132,10 @@ def _rows_trial(exact: CenterIndex, sample: Points) -> _Trial:
     )
 
 
-def _centers_trial(exact: CenterIndex, count: int, leniency: float) -> _Trial:
+def _centers_trial(groups: GroupedCenters, count: int, leniency: float) -> _Trial:
     """Return the trial in which some centres must find their nearest others, which is harder than for most rows."""
-    assert isinstance(exact, DenseIndex)
-    some = np.argsort(_shuffle_keys(exact.centers), kind="stable")[-count:]
-    rows = exact.scaling.undo(exact.centers[some])
+    exact = groups.exact
+    rows = exact.scaling.undo(exact.centers[groups.order[-count:]])
     sample = Points.of_rows(rows, np.empty(0), exact.scaling)
     true_squares = sample.collect("agreement", lambda chunk: exact.cheapest(chunk, 2).squares[:, 1])
     return _Trial(
@@ -165,14 +147,14 @@ def _centers_trial(exact: CenterIndex, count: int, leniency: float) -> _Trial:
     )
 
 
-def _widened(groups: Groups, trial: _Trial, least_width: float = 0) -> tuple[ProbedIndex, int] | None:
+def _widened(groups: GroupedCenters, trial: _Trial, least_width: float = 0) -> tuple[NearbyIndex, int] | None:
     """Return the narrowest index that passes a trial, and its misses; or None if that would gain too little."""
     d = trial.rows.shape[1]
     most_work = _MOST_WORK * groups.exact.k * (d + 8) / (d + 32)  # a probed centre costs more than one of all
     everyone = np.arange(len(trial.rows))
     missed = everyone
     for width in _WIDTHS[least_width <= _WIDTHS].tolist():
-        index = ProbedIndex(groups, width)
+        index = NearbyIndex(groups, width)
         if index.work(Chunk(trial.rows[:_WORK_ROWS])) > most_work:
             return None
         missed, passed = trial.misses(index, missed)  # a wider index seldom loses what a narrower has found
@@ -190,7 +172,7 @@ def tuned_on_rows(exact: CenterIndex, sample: Points, n_rows: int) -> Approximat
     rows_per_cluster = n_rows / exact.k
     if rows_per_cluster < _SMALL_CLUSTER:
         # Such rows lie almost on their centres, and tell little about new rows. The centres stand in for those.
-        found = _widened(groups, _centers_trial(exact, _SAMPLE_ROWS // 2, 1 + rows_per_cluster / 4))
+        found = _widened(groups, _centers_trial(groups, _SAMPLE_ROWS // 2, 1 + rows_per_cluster / 4))
         if found is None:
             return exactly(exact)
         least_width = found[0].width
@@ -205,5 +187,6 @@ def tuned_on_centers(exact: CenterIndex) -> CenterIndex:
     """Return an index for centres that come without rows."""
     if not can_gain(exact.k):
         return exact
-    found = _widened(_grouped(exact), _centers_trial(exact, _SAMPLE_ROWS, 1.0))
+    groups = _grouped(exact)
+    found = _widened(groups, _centers_trial(groups, _SAMPLE_ROWS, 1.0))
     return found[0] if found else exact

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from mskm_dask._algorithms.approximate import tuned_on_centers
 from mskm_dask._passes.index import exact_index
 from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 from mskm_dask._types.scaling import Scaling
 from mskm_dask._types.sparse import SparseRows
 
+_MOST_EXACT = 2**16  # centres that are all compared with each other
 _MOST_ROUNDS = 32  # centres that are still unmatched then are no better off with one number than with another
 
 
@@ -48,5 +50,8 @@ def _nearest(centers: Array, others: Array, *, sparse: bool) -> tuple[Array, Arr
     """For each centre, the nearest of the others and the squared distance to it."""
     rows: Any = SparseRows.of(centers) if sparse else np.ascontiguousarray(centers)
     points = Points.of_rows(rows, np.empty(0), Scaling.identity(centers.shape[1]))
-    labels, squares = zip(*points.collect("match", exact_index(others, sparse=sparse).nearest), strict=True)
+    index = exact_index(others, sparse=sparse)
+    if min(len(centers), len(others)) > _MOST_EXACT and not sparse:
+        index = tuned_on_centers(index)
+    labels, squares = zip(*points.collect("match", index.nearest), strict=True)
     return np.concatenate(labels), np.concatenate(squares)

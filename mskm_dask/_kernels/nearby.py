@@ -36,7 +36,7 @@ _LISTED_BLOCK = 1024  # the same if they meet only some groups, whose lists must
 
 
 @inline
-def _distances(scores: Array, r: int, scale: float, terms: Array, at: int) -> Any:
+def panel_distances(scores: Array, r: int, scale: float, terms: Array, at: int) -> Any:
     """Return the distances from one of the scored rows to a panel, less the row's own norm."""
     dots = load16(scores, r * LANES)
     slopes = load16(terms, SLOPE * terms.shape[1] + at)
@@ -44,7 +44,8 @@ def _distances(scores: Array, r: int, scale: float, terms: Array, at: int) -> An
 
 
 @inline
-def _count_up_to(values: Array, start: int, size: int, limit: float) -> int:
+def count_up_to(values: Array, start: int, size: int, limit: float) -> int:
+    """Count how many of `size` values, from `start` on, do not exceed a limit."""
     count = 0
     for at in range(start, start + size, LANES):
         count += count_bits(lanes_up_to(load16(values, at), limit))
@@ -60,14 +61,14 @@ def _limit_for(values: Array, start: int, size: int, wanted: int) -> Any:
     low = least(lowest)
     high = -least(mul(lowest, like(lowest, -1)))
     for _ in range(_HALVINGS):
-        if _count_up_to(values, start, size, high) >= wanted:
+        if count_up_to(values, start, size, high) >= wanted:
             break
         high += (high - low) + np.float32(1e-6) * abs(high)
     for _ in range(_HALVINGS):
         middle = low + (high - low) * np.float32(0.5)
         if not low < middle < high:
             break
-        count = _count_up_to(values, start, size, middle)
+        count = count_up_to(values, start, size, middle)
         if count < wanted:
             low = middle
             continue
@@ -78,29 +79,51 @@ def _limit_for(values: Array, start: int, size: int, wanted: int) -> Any:
 
 
 @inline
-def _enlist(values: Array, scales: Array, guides: Array, terms: Array, probes: int, lists: Array, buffers: Any) -> None:
-    """Put each row on the lists of its nearest groups. A list starts with its length."""
+def score_guides(values: Array, scales: Array, first: int, guides: Array, terms: Array, buffers: Any) -> None:
+    """Fill the last of the buffers with the distances from ROWS rows to all guides, less the rows' own norms."""
     n, length = values.shape
     size = terms.shape[1]
     picks, scores, distances = buffers
-    for first in range(0, n, ROWS):
+    for r in range(ROWS):
+        picks[r] = min(first + r, n - 1)
+    for panel in range(len(guides)):
+        score(values, length, picks, 0, guides, panel, scores)
+        at = panel * LANES
         for r in range(ROWS):
-            picks[r] = min(first + r, n - 1)
-        for panel in range(len(guides)):
-            score(values, length, picks, 0, guides, panel, scores)
-            for r in range(ROWS):
-                store(
-                    distances, r * size + panel * LANES, _distances(scores, r, scales[picks[r]], terms, panel * LANES)
-                )
+            store(distances, r * size + at, panel_distances(scores, r, scales[picks[r]], terms, at))
+
+
+@inline
+def enlist(row: int, lanes: int, at: int, lists: Array) -> None:
+    """Put a row on the list of group `at + lane`, for each bit of `lanes`. A list starts with its length."""
+    while lanes:
+        group = np.uint64(at + lowest_bit(lanes))
+        lanes &= lanes - 1
+        lists[group, 0] += 1
+        lists[group, np.uint64(lists[group, 0])] = row
+
+
+@inline
+def pad_list(rows: Array) -> None:
+    """Repeat the last row of a list, since ROWS are scored at a time."""
+    for r in range(1, ROWS):
+        rows[rows[0] + r] = rows[rows[0]]
+
+
+@inline
+def _enlist_nearest(
+    values: Array, scales: Array, guides: Array, terms: Array, probes: int, lists: Array, buffers: Any
+) -> None:
+    """Put each row on the lists of its nearest groups."""
+    n = len(values)
+    size = terms.shape[1]
+    distances = buffers[-1]
+    for first in range(0, n, ROWS):
+        score_guides(values, scales, first, guides, terms, buffers)
         for r in range(min(ROWS, n - first)):
             limit = min(_limit_for(distances, r * size, size, probes), np.float32(3e38))
             for at in range(0, size, LANES):
-                lanes = lanes_up_to(load16(distances, r * size + at), limit)
-                while lanes:
-                    group = np.uint64(at + lowest_bit(lanes))
-                    lanes &= lanes - 1
-                    lists[group, 0] += 1
-                    lists[group, np.uint64(lists[group, 0])] = first + r
+                enlist(first + r, lanes_up_to(load16(distances, r * size + at), limit), at, lists)
 
 
 @inline
@@ -113,7 +136,7 @@ def _meet(values: Array, scales: Array, rows: Array, panels: Array, panel: int, 
         centers = load16(terms, CENTER * terms.shape[1] + at)
         for r in range(ROWS):
             row = np.uint32(rows[np.uint64(first + r)])
-            distances = _distances(scores, r, scales[row], terms, at)
+            distances = panel_distances(scores, r, scales[row], terms, at)
             so_far = load16(best, 2 * row * LANES)
             store(best, 2 * row * LANES, minimum(distances, so_far))
             store(best, (2 * row + 1) * LANES, if_less(distances, so_far, centers, load16(best, (2 * row + 1) * LANES)))
@@ -173,11 +196,10 @@ def shortlist(
         else:
             for group in range(n_groups):
                 lists[group, 0] = 0
-            _enlist(some_values, some_scales, guides, guide_terms, probes, lists, guide_buffers)
+            _enlist_nearest(some_values, some_scales, guides, guide_terms, probes, lists, guide_buffers)
         for group in range(n_groups):
             rows = lists[0 if meets_all else group]
-            for r in range(1, ROWS):
-                rows[rows[0] + r] = rows[rows[0]]
+            pad_list(rows)
             for panel in range(starts[group], starts[group + 1]):
                 _meet(some_values, some_scales, rows, panels, panel, terms, (scores, best))
         for row in range(n):

@@ -1,4 +1,7 @@
-"""An index in which a row meets only the centres nearby. `_kernels/nearby.py` explains its use."""
+"""Centres in groups, so that a row meets only those nearby. `_kernels/nearby.py` explains their use.
+
+The search for many centres and the index for approximate labels, `index/nearby.py`, are both built on them.
+"""
 
 import math
 from functools import cached_property
@@ -7,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._kernels import nearby as kernels
-from mskm_dask._kernels import portable
+from mskm_dask._kernels import portable, probe
 from mskm_dask._kernels.moves import add_to_halves
 from mskm_dask._kernels.panels import LANES
 from mskm_dask._passes.precisions import FLOATS, Precision, coarsest_for
@@ -80,6 +83,16 @@ class Panels:
         found = Shortlists(centers=np.empty(shape, np.int32), squares=np.empty(shape, np.float32))
         kernels.shortlist(*rows, *self._guides, self._starts, *self._centers, probes, *found)
         return found
+
+    def probed(self, rows: Quantised, width: float, length: int, ignored: int) -> tuple[Shortlists, int]:
+        """Return `length` centres for each row, from as many groups as `_kernels/probe.py` says, and the panels scored.
+
+        The squares lack the rows' norms, which would round away the differences of a far row's.
+        """
+        shape = (len(rows.values), length)
+        found = Shortlists(centers=np.empty(shape, np.int32), squares=np.empty(shape, np.float32))
+        scored = probe.probe(*rows, *self._guides, self._starts, *self._centers, width, ignored, *found)
+        return found, scored
 
 
 class Nearby:

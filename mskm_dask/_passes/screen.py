@@ -40,10 +40,12 @@ def as_panels(values: Array) -> Array:
     return panels
 
 
-def view_of(centers: Array) -> tuple[Array, float]:
-    """Return the origin and the zoom of a `Frame` that suits these centres."""
+def view_of(centers: Array, usual: Array | None = None) -> tuple[Array, float]:
+    """Return the origin and the zoom of a `Frame` that suits these centres. `usual` numbers a few to lie around it."""
     k, d = centers.shape
-    origin = np.median(centers[np.arange(15) * k // 15], axis=0)  # far centres do not drag it
+    if usual is None:
+        usual = np.arange(15) * k // 15
+    origin = np.median(centers[usual], axis=0)  # far centres do not drag it
     extent = float(max(centers.max(), -centers.min())) + float(np.abs(origin).max())
     return origin, zoom_for(extent, d)
 

@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from mskm_dask import MultiSwapKMeans, load
+from mskm_dask._algorithms import numbering
 from mskm_dask._fit import approximate
 from tests import oracle
 
@@ -61,6 +62,24 @@ def test_a_row_gets_one_label_however_it_comes(model):
 def test_new_rows_agree_though_the_fitted_ones_lie_on_their_centres():
     model = fitted(X[: K + 100])
     assert 0.98 <= np.mean(model.predict(NEW) == cdist(NEW, model.cluster_centers_).argmin(axis=1)) < 1
+
+
+@pytest.mark.parametrize("distance", [30, 1e4])
+def test_rows_agree_in_tight_clusters_far_from_the_others(distance):
+    """Eight bits suit most centres, and are too coarse for those."""
+    rows = X.copy()
+    rows[::16] = distance + rows[::16] / 2
+    model = fitted(rows)
+    nearest = cdist(rows[::16], model.cluster_centers_).argmin(axis=1)
+    assert 0.98 <= model.label_agreement_ < 1
+    assert np.mean(model.labels_[::16] == nearest) >= 0.97
+    np.testing.assert_array_equal(model.nearest_centers(rows, 9)[1][:, 0], model.labels_)
+
+
+def test_very_many_centres_keep_their_numbers_without_meeting_all_others(monkeypatch):
+    monkeypatch.setattr(numbering, "_MOST_EXACT", K - 1)
+    order = numbering.successors(X[:K], X[:K][::-1] + 1e-3, sparse=False)
+    np.testing.assert_array_equal(order, np.arange(K)[::-1])
 
 
 def test_a_cluster_gives_the_same_bits(model, client):

@@ -24,7 +24,8 @@ def test_a_run_of_very_many_centres_is_saved_reported_loaded_and_exported(mskm, 
     monkeypatch.setattr("mskm_dask._fit.settings._MOST_LISTED", 1000)
     k = 101_000
     X = np.column_stack([np.arange(k) // 400, np.arange(k) % 400 * 0.5]).astype(np.float32)
-    model = MultiSwapKMeans(k, init=X, method="none", max_iter=0, assignment="approximate").fit(np.vstack([X, X[-1]]))
+    rows = np.vstack([X, X[[-1] * 4]])  # the last cluster is the largest, even if a few rows miss their own centres
+    model = MultiSwapKMeans(k, init=X, method="none", max_iter=0, assignment="approximate").fit(rows)
     model.save("run")
     loaded = load("run")
     assert oracle.summary("run")["index_width"] > 0
@@ -37,4 +38,4 @@ def test_a_run_of_very_many_centres_is_saved_reported_loaded_and_exported(mskm, 
     assert "Only the 60 largest are listed" in page
     rows = re.findall(r"<tr><td>(\d+)</td><td>(\d)</td>.*?<td>(\d+) at ([\d.]+)</td>", page)
     assert len(rows) == 60
-    assert rows[0] == (str(k - 1), "2", str(k - 2), "0.5")
+    assert rows[0] == (str(k - 1), "5", str(k - 2), "0.5")
