@@ -60,7 +60,7 @@ def _enlist_more(table: Array, size: int, row: int, norm: float, met: float, bud
     if not high > low:
         return
     for _ in range(_BISECTIONS):
-        middle = np.float32(0.5 * low + 0.5 * high)
+        middle: Any = np.float32(0.5 * low + 0.5 * high)
         if (middle + norm) * _rank_factor(count_up_to(table, row * size, size, middle)) <= budget:
             low = middle
         else:
