@@ -22,6 +22,7 @@ from mskm_dask._fit.settings import ASSIGNMENTS, DEFAULTS, Settings
 from mskm_dask._fit.stages import Fit
 from mskm_dask._model.apply import points_for
 from mskm_dask._model.centers import names_a_file
+from mskm_dask._model.edits import order_of
 from mskm_dask._model.few_rows import for_no_rows, has_no_rows, label_few_rows, source_of_small_frame
 from mskm_dask._model.fitted import Fitted
 from mskm_dask._model.indexes import ApproximateIndex
@@ -34,6 +35,7 @@ from mskm_dask._read.opening import open_for_caller, open_source
 from mskm_dask._read.options import ReadOptions
 from mskm_dask._runtime.scheduler import blocking_allowed
 from mskm_dask._store.place import Place
+from mskm_dask._types import Array
 from mskm_dask._types.model import Model, Stage
 from mskm_dask._types.names import RANK
 from mskm_dask._types.scaling import METRICS, Scaling
@@ -378,9 +380,20 @@ class MultiSwapKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             return centers
         known = self._approximate
         if known is None or not known.serves(centers):
-            known = ApproximateIndex.of(self._base, centers)
+            index = ApproximateIndex.of(self._base, self._without_rounding(centers)).index
+            known = ApproximateIndex(centers=centers, index=index)
             self._approximate = known
         return known.index
+
+    def _without_rounding(self, centers: Array) -> Array:
+        """The fitted centres in today's order, if they were only sorted. Scaling them anew would change their index."""
+        fitted = self._base
+        if centers is fitted.centers:
+            return centers
+        order = order_of(fitted, np.asarray(self.cluster_centers_))
+        if order is None:
+            return centers
+        return np.asarray(fitted.centers[order])
 
     @property
     def _n_features_out(self) -> int:

@@ -129,3 +129,12 @@ def test_a_stream_whose_centres_were_dropped_has_no_prices():
     model = MultiSwapKMeans(5, method="none", random_state=0).partial_fit(X)
     model.cluster_centers_ = model.cluster_centers_[:3]
     np.testing.assert_array_equal(model.labels_, model.predict(X, balanced=True))
+
+
+def test_sorted_centres_keep_their_approximate_labels_although_scaling_rounds_them():
+    rng = np.random.default_rng(0)
+    rows = 3 * rng.normal(size=(300, 32))[rng.integers(300, size=7000)] + rng.normal(size=(7000, 32))
+    parameters = {"assignment": "approximate", "metric": "cosine", "scaling": "standard", "effort": "low"}
+    model = MultiSwapKMeans(2048, max_iter=0, random_state=0, **parameters).fit(rows)
+    model.cluster_centers_ = model.cluster_centers_[::-1]
+    np.testing.assert_array_equal(model.predict(rows), 2047 - model.labels_)
