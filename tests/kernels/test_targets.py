@@ -25,8 +25,9 @@ pytestmark = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), r
 
 # Any processor can run the shapes of AVX-512, in LLVM's portable operations.
 AS_AVX512 = """
-from mskm_dask._kernels import byte_panels, panels, simd
+from mskm_dask._kernels import simd
 simd.TILE32, simd.TILE64 = 64, 32
+from mskm_dask._kernels import byte_panels, panels  # only now: they import `tiles`, which copies those sizes
 panels.ROWS, panels._REGISTER, panels._INSTRUCTION = 12, 16, None
 byte_panels._REGISTER, byte_panels._INSTRUCTION = 16, None
 """
