@@ -3,7 +3,7 @@
 A row's *lead* is how much more its second-cheapest centre costs. Each cluster keeps the rows with the least lead times
 a random number (priority sampling: Duffield, Lund and Thorup, 2007). So it keeps every row up to some lead, and
 beyond that a share that falls as the lead grows. Rows whose lead is only a toll are sampled apart from the others,
-which they would crowd out.
+which they would crowd out. A cluster that is too large keeps more rows than the others, since it has to part with some.
 """
 
 import functools
@@ -25,6 +25,8 @@ from mskm_dask._types import Array
 _ROW_BYTES = 120
 _LEAST_LEAD = 2.0**-30  # in grains
 _LEAST_PRIORITY = 1e-100  # only listed rows have less
+_SPARE_ROWS = 4  # that a cluster keeps for each row that it has too many,
+_SPARE_SHARE = 0.6  # as far as this share of the border allows
 _KEY = 2**40  # tolls use the centres' numbers
 
 
@@ -60,6 +62,7 @@ class Border:
     cost: float  # in squared distances
     heaviest: float
     totals: Totals | None
+    n_seen: int  # rows, with those omitted
 
     @property
     def complete(self) -> bool:
@@ -72,8 +75,14 @@ class Border:
         factors = np.maximum(np.round(rows.leads / self.limits[rows.groups]), 1)  # whole, or rows split into slivers
         return np.asarray(rows.weights * np.where(rows.priorities > 0, factors, 1))
 
-    def thinned(self, most: int) -> "Border":
-        """Keep the same number of each group's first rows, such that there are at most `most`, and all listed ones."""
+    def surplus(self, ceiling: float, n_rows: int) -> Array:
+        """Estimate how many rows each cluster will have too many, once all `n_rows` are seen."""
+        shares = self.sizes / self.sizes.sum()
+        most_rows = ceiling * (self.n_seen / self.sizes.sum())
+        return np.asarray(np.maximum(shares * n_rows - most_rows, 0))
+
+    def thinned(self, most: int, ceiling: float, n_rows: int) -> "Border":
+        """Keep each group's first rows, such that there are at most `most`, and all listed ones."""
         rows = self.rows
         if self.complete and len(rows.positions) <= most:
             return self
@@ -81,20 +90,33 @@ class Border:
         drawn = kept[rows.priorities[kept] > 0]
         limits = self.limits
         if len(drawn) > most:
-            limits = np.minimum(limits, _limits(rows.groups[drawn], rows.priorities[drawn], len(limits), most))
+            spare = np.repeat(_SPARE_ROWS * self.surplus(ceiling, n_rows), 2)
+            limits = np.minimum(limits, _limits(rows.groups[drawn], rows.priorities[drawn], spare, most))
             kept = np.flatnonzero(rows.priorities < limits[rows.groups])
         return replace(self, rows=rows.take(kept), limits=limits)
 
 
-def _limits(groups: Array, priorities: Array, n_groups: int, most: int) -> Array:
+def _quotas(counts: Array, spare: Array, most: int) -> Array:
+    """Share out `most` rows among groups of these sizes: first the `spare` ones, and then as many for each group."""
+    spare = np.minimum(spare, counts)
+    spare = (spare * min(1.0, _SPARE_SHARE * most / max(spare.sum(), 1))).astype(np.int64)
+    # The groups that have more than r rows left, for each r, add up to the rows that a quota keeps.
+    larger = len(counts) - np.cumsum(np.bincount(counts - spare))
+    common = int(np.searchsorted(np.cumsum(larger), most - spare.sum(), side="right"))
+    return spare + max(1, common)
+
+
+def _limits(groups: Array, priorities: Array, spare: Array, most: int) -> Array:
     """Return the priority of the first row that each group has to drop, or infinity."""
+    n_groups = len(spare)
     counts = np.bincount(groups, minlength=n_groups)
-    # The groups that have more than r rows, for each r, add up to the rows that a quota keeps.
-    larger = n_groups - np.cumsum(np.bincount(counts))
-    quota = max(1, int(np.searchsorted(np.cumsum(larger), most, side="right")))
     narrow = groups.astype(np.min_scalar_type(n_groups))  # NumPy sorts 16 bits by radix
     by_group = np.split(priorities[np.argsort(narrow, kind="stable")], np.cumsum(counts[:-1]))
-    return np.array([np.partition(part, quota)[quota] if len(part) > quota else np.inf for part in by_group])
+    limits = np.full(n_groups, np.inf)
+    quotas = _quotas(counts, spare, most)
+    for group in np.flatnonzero(counts > quotas):
+        limits[group] = np.partition(by_group[group], quotas[group])[quotas[group]]
+    return limits
 
 
 def _chunk_border(index: PricedIndex, ceiling: float, limits: Array, summed: bool, chunk: Chunk) -> Border:
@@ -123,10 +145,11 @@ def _chunk_border(index: PricedIndex, ceiling: float, limits: Array, summed: boo
         cost=float((weights * rows.least_costs).sum()),
         heaviest=float(weights.max(initial=0)),
         totals=index.totals_for(chunk, labels)[0] if summed else None,
+        n_seen=chunk.size,
     )
 
 
-def _joined(most: int, parts: Sequence[Border]) -> Border:
+def _joined(most: int, ceiling: float, n_rows: int, parts: Sequence[Border]) -> Border:
     totals = [part.totals for part in parts if part.totals]
     border = Border(
         rows=Rows(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True))),
@@ -135,8 +158,9 @@ def _joined(most: int, parts: Sequence[Border]) -> Border:
         cost=sum(part.cost for part in parts),
         heaviest=max(part.heaviest for part in parts),
         totals=functools.reduce(Totals.plus, totals) if totals else None,
+        n_seen=sum(part.n_seen for part in parts),
     )
-    return border.thinned(most)
+    return border.thinned(most, ceiling, n_rows)
 
 
 def find_border(
@@ -153,5 +177,5 @@ def find_border(
     if points.chunks and not summed:  # on the driver, where the border is small beside the rows
         nbytes = 0
     on_chunk = partial(_chunk_border, index, ceiling, limits, summed)
-    border: Border = points.reduce("border", on_chunk, partial(_joined, most), nbytes)
-    return border.thinned(most)  # a lone chunk was never joined
+    border: Border = points.reduce("border", on_chunk, partial(_joined, most, ceiling, points.n_rows), nbytes)
+    return border.thinned(most, ceiling, points.n_rows)  # a lone chunk was never joined
