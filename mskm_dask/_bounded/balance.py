@@ -50,6 +50,11 @@ def prices_goal(n_rows: int) -> Goal:
     return Goal(gap=0.01, passes=20, border_rows=n_rows, excess=0.02)
 
 
+def close_prices_goal(n_rows: int) -> Goal:
+    """Return the goal for a sample that has so little noise that its prices are worth finding closely."""
+    return Goal(gap=1e-4, passes=4, border_rows=n_rows)
+
+
 def final_goal(k: int, n_rows: int) -> Goal:
     """Return the goal for a fit's labels. Passes over few rows cost little."""
     if n_rows <= 2 * border_rows(k) <= 2**18 or n_rows <= border_rows(k):

@@ -73,6 +73,23 @@ def thinned(rows: Sample, rate: OnChunk[Array], size: int, key: int) -> Sample:
     )
 
 
+def calibrated(sample: Sample, centers: Array, sizes: Array) -> Points:
+    """Return the rows with weights such that the clusters of `centers` have the `sizes` that they have in the data.
+
+    That takes out most of the sample's noise, for as long as most rows stay in those clusters.
+    """
+    points = sample.points
+    labels = points.collect("labels", points.index(centers).labels)
+    masses = [chunk.mass() for chunk in points.chunks]
+    sampled = np.bincount(np.concatenate(labels), np.concatenate(masses), len(centers))
+    factors = sizes / np.where(sampled > 0, sampled, 1)
+    chunks = [
+        Chunk(chunk.rows, mass * factors[some], chunk.start)
+        for chunk, mass, some in zip(points.chunks, masses, labels, strict=True)
+    ]
+    return Points.on_driver(chunks, points.scaling)
+
+
 def whole(rows: Sample) -> Sample:
     """Bring all rows to the driver."""
     chunks = rows.points.data.gather()

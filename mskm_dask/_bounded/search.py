@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._bounded.balance import balance, balance_roughly, better_prices, border_rows, prices_goal, search_goal
+from mskm_dask._bounded.balance import balance, balance_roughly, close_prices_goal, better_prices, border_rows, prices_goal, search_goal
 from mskm_dask._bounded.border import find_border
 from mskm_dask._bounded.bounds import Bounds
 from mskm_dask._bounded.efforts import Effort, Level
 from mskm_dask._bounded.lloyd import Descent, Solution, descend, has_quick_steps, means_of
 from mskm_dask._bounded.priced import PricedIndex
-from mskm_dask._bounded.sampling import Sample, thinned, whole
+from mskm_dask._bounded.sampling import Sample, calibrated, thinned, whole
 from mskm_dask._bounded.swaps import reallocated, with_fewer_centers, with_more_centers
 from mskm_dask._passes.assignment import Clusters, assign
 from mskm_dask._passes.draws import subkey
@@ -23,12 +23,23 @@ from mskm_dask._types import Array
 # Fixed, and not a share of the memory limit, so that a laptop and a cluster draw the same sample.
 _SAMPLE_BYTES = 160 * 2**20
 _SAMPLE_ROWS = 2**18
+_CHOICES_BYTES = 500  # for each row of a sample, with the copies that shortest paths make
 _FEWEST_ROWS = 8  # for each cluster, whatever they take
 _FEWEST_CLUSTERS = 100  # samples are sized for so many at least
 _ENOUGH_ROWS = 256  # for each cluster, with which steps on all rows have little left to gain
 _MARGIN = 1.5  # times the cost of a sample's noise, which the bounds must cost for a search on it to pay
 _HEAT = 8  # see `Descent`
 _HEAVY_BURDEN = 0.1  # the share of the cost that is due to the bounds, from which the free centres are a poor start
+
+
+def _most_rows(k: int, row_bytes: int) -> int:
+    """Return the size of the largest sample."""
+    return max(min(_SAMPLE_ROWS, _SAMPLE_BYTES // row_bytes), _FEWEST_ROWS * k)
+
+
+def driver_bytes(k: int, n_rows: int, row_bytes: int) -> int:
+    """Return about the most memory that the samples and their choices take."""
+    return min(n_rows, _most_rows(k, row_bytes)) * (row_bytes + _CHOICES_BYTES)
 
 
 class _Plan(NamedTuple):
@@ -83,6 +94,8 @@ class Search:
         if previous.complete:
             return solution.in_units(previous.unit)
         solution, smooth = self._repriced(previous, solution)
+        if smooth and plan is None:
+            solution = self._closely_priced(previous, solution, free.weights)
         solution = solution.in_units(previous.unit)
         del samples, sample, previous  # before the passes need the room
         for _ in range(min(self.effort.full_steps, self.max_iter) if thin and smooth else 0):
@@ -101,9 +114,18 @@ class Search:
         found = rough if rough.met else balance(points, index, self._bounds(sample), prices_goal(points.n_rows))
         return replace(solution, prices=found.prices, fixed_grain=index.grain), rough.met
 
+    def _closely_priced(self, sample: Sample, solution: Solution, free_sizes: Array) -> Solution:
+        """Improve the prices of the free centres, whose clusters' sizes are known exactly."""
+        points = calibrated(sample, solution.centers, free_sizes)
+        index = PricedIndex(points.index(solution.centers), solution.prices, solution.grain)
+        found = balance(points, index, self.bounds, close_prices_goal(points.n_rows))
+        if math.isinf(found.cost):
+            return solution
+        return replace(solution, prices=found.prices)
+
     def _sample(self, rows: Sample, rows_per_cluster: int, k: int) -> Sample:
         """Return a sample of some rows; or all of them on the driver, if a sample would save little."""
-        most = max(min(_SAMPLE_ROWS, _SAMPLE_BYTES // self.row_bytes), _FEWEST_ROWS * k)
+        most = _most_rows(k, self.row_bytes)
         size = min(rows_per_cluster * max(k, _FEWEST_CLUSTERS), most)
         n_rows = self.n_rows if rows is self.data else rows.points.n_rows
         if n_rows > min(2 * size, most) and n_rows > 1.1 * size:

@@ -76,6 +76,7 @@ class BoundedLloyd(Lloyd):
                 self._search(track, clusters, bounds)
             searching.history = track.state["bounded_history"].tolist()
             searching.on_sample = True
+        release_free_memory()
         centers = track.state["bounded_centers"]
         with self._progress.stage(BOUNDED_STAGES[1], self._data, k) as balancing:
             points = self._all_rows

@@ -76,6 +76,9 @@ class Fit:
                 self._seed(start)
             if start.track is not None:
                 self._search(start)
+        for strategy in self.plan.strategies:
+            strategy.drop_sample()
+        self._free_memory()
         finished = self._lloyd([start for start in self._state.starts if start.track])
         return [self._best_model(k, finished) for k in self.settings.ks]
 

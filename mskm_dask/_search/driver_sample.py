@@ -100,6 +100,10 @@ class DriverSampleStrategy(Strategy):
         if sizes:
             self._sample = draw_sample(self.all_rows, data.pilot, self.pilot_centers, min(sizes), max(sizes), key)
 
+    def drop_sample(self) -> None:
+        if hasattr(self, "_sample"):  # small data has none
+            del self._sample
+
     def on_sample(self, k: int, stage: int) -> bool:
         return self.sample_rows(k)[stage] < self.problem.n_rows
 

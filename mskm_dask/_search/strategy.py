@@ -111,6 +111,10 @@ class Strategy(ABC):
         """Draw the sample and keep it."""
 
     @abstractmethod
+    def drop_sample(self) -> None:
+        """Let go of the sample, once all starts have been searched. `all_rows` stays."""
+
+    @abstractmethod
     def points(self, k: int, stage: int) -> Points:
         """The rows that the costs of a stage are measured on. Seeding counts as stage 0."""
 

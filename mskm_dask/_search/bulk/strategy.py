@@ -81,6 +81,9 @@ class BulkStrategy(Strategy):
         batch_rows = min(max(self.ks[-1], _FEWEST_BATCH_ROWS), _MOST_BATCH_ROWS, 1 + _BATCH_VALUES // points.n_features)
         self._sample = shuffled_sample(points, thin, share, self._space, batch_rows, subkey(key, "order"))
 
+    def drop_sample(self) -> None:
+        del self._sample
+
     def points(self, k: int, stage: int) -> Points:
         """The pilot, which is enough for a first estimate of the cost."""
         return self._pilot
