@@ -161,12 +161,6 @@ def sparse_dots(rows: SparseRows, vector: Array) -> Array:
     return np.bincount(row_numbers, products, len(rows)).astype(np.float64, copy=False)
 
 
-def sparse_sum(weights: Array, rows: SparseRows) -> Array:
-    """`weights @ rows`."""
-    products = np.multiply(rows.data, rows.by_entry(weights), dtype=np.float64)
-    return np.bincount(rows.indices, products, rows.shape[1]).astype(np.float64, copy=False)
-
-
 @kernel
 def _add_outer_products(starts: Array, rows: Array, values: Array, out: Array) -> None:
     """Add each column's products to the upper triangle, and then mirror it. The rows of a column are in order."""

@@ -61,5 +61,4 @@ def test_sparse_products(density):
     matrix = scipy.sparse.random_array((20, 300), density=density, rng=0)
     rows, dense = SparseRows.of(matrix), matrix.toarray()
     np.testing.assert_allclose(portable.sparse_dots(rows, np.arange(300)), dense @ np.arange(300))
-    np.testing.assert_allclose(portable.sparse_sum(np.arange(20), rows), np.arange(20) @ dense)
     np.testing.assert_allclose(portable.sparse_gram(rows), dense @ dense.T)

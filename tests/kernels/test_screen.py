@@ -91,7 +91,7 @@ def test_narrow_rows_are_kept_narrow_and_fit_as_their_floats_do(dtype):
     (fit, (ours,)), (other, (expected,)) = (model._run(rows, [5], None) for rows in (X, X.astype("f4")))
     np.testing.assert_allclose(ours.centers, expected.centers, atol=1e-9)
     assert fit.narrowing.scan.checksum == other.narrowing.scan.checksum
-    assert all(fit.data.collect("view", lambda chunk, _: np.shares_memory(chunk.rows, X)))
+    assert all(fit.data.collect("view", lambda chunk: np.shares_memory(chunk.rows, X)))
     assert cost(X, X[:9]) == pytest.approx(oracle.cost(X, X[:9]), rel=1e-12)
 
 

@@ -104,7 +104,7 @@ def test_what_array_files_cannot_be():
     assert_refused("bytes.fbin", "`format='u8bin'`")
     with_shape("unnamed", X)
     assert_rows("unnamed", format="fbin")
-    assert_refused("unnamed", "Set `format`")
+    assert_refused("unnamed", "name that, as in `format='fbin'`")
     assert_refused("unnamed", "Did you mean 'fbin'", format="fbn")
     np.savez("two.npz", a=X, b=X + 1)
     assert_refused("two.npz", r"'a' \(60, 8\), 'b'.*`variable`")

@@ -32,13 +32,14 @@ def fit(data, **options):
     return MultiSwapKMeans(6, random_state=0, **options).fit(data)
 
 
-def test_data_that_fits_is_read_once_and_streaming_changes_nothing(X):
+@pytest.mark.parametrize(("effort", "reads"), [("low", range(3, 8)), ("normal", [2])], ids=["sampled", "taken whole"])
+def test_data_that_fits_is_read_once_and_streaming_changes_nothing(X, effort, reads):
     kept, streamed = oracle.Counted(X), oracle.Counted(X)
-    model = fit(kept)
+    model = fit(kept, effort=effort)
     with dask.config.set(STREAMED):
-        other = fit(streamed)
+        other = fit(streamed, effort=effort)
     assert kept.reads == 1
-    assert 3 <= streamed.reads <= 7
+    assert streamed.reads in reads
     np.testing.assert_array_equal(other.cluster_centers_, model.cluster_centers_)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
+from mskm_dask._errors import InputError
 from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.nearby import Nearby
@@ -136,7 +137,10 @@ class BulkSearch:
     def _clusters(self, track: Track, start: Array, row_cost: float) -> Clusters:
         """Return the clusters of a checkpoint, or new ones around the centres of `start`."""
         if track.state:
-            return Clusters.restored(track.state)
+            clusters = Clusters.restored(track.state)
+            if clusters.shortlists.shape != (self._rows.n_rows, self._effort.shortlist):
+                raise InputError("The checkpoint is of another sample than this one. Remove it to start again.")
+            return clusters
         return Clusters.around(
             self._rows.space.of_centers(start),
             mass=_NEW_MASS * self._schedule.rate(0),

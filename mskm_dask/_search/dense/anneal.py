@@ -107,21 +107,25 @@ class _Dealer:
         n_rows = sum(len(chunk.rows) for chunk in chunks)
         self.n_hands = _prime_from(math.ceil(n_rows / hand_rows))  # so as not to keep step with a period in the rows
         self.hand_rows = n_rows / self.n_hands
-        counts = [math.ceil(len(chunk.rows) / self.n_hands) for chunk in chunks]
-        self.size = BATCH * math.ceil(sum(counts) / BATCH)
+        self.size = BATCH * math.ceil(math.ceil(n_rows / self.n_hands) / BATCH)
         self._chunks = chunks
         self._affine = affine
-        self._places = np.split(rng.permutation(self.size), np.cumsum(counts))[:-1]
+        self._places = rng.permutation(self.size)
         self._typical_weight = _typical_weight(chunks, k)
 
     def hand(self, number: int) -> tuple[Array, Array]:
         """Shuffled float32 rows, and their weights over the typical one. Rows of no weight fill the last batch."""
         rows = np.empty((self.size, self._affine.shape[1]), np.float32)
         weights = np.zeros(self.size)
-        for chunk, places in zip(self._chunks, self._places, strict=True):
-            count = len(range(number, len(chunk.rows), self.n_hands))
-            gather_rows(chunk.rows, self._affine, number, self.n_hands, places[:count], rows)
-            weights[places[:count]] = chunk.weights[number :: self.n_hands] if len(chunk.weights) else 1
+        first = number  # within each chunk in turn; dealing goes on across their ends, so that those change nothing
+        dealt = 0
+        for chunk in self._chunks:
+            count = len(range(first, len(chunk.rows), self.n_hands))
+            places = self._places[dealt : dealt + count]
+            gather_rows(chunk.rows, self._affine, first, self.n_hands, places, rows)
+            weights[places] = chunk.weights[first :: self.n_hands] if len(chunk.weights) else 1
+            first += count * self.n_hands - len(chunk.rows)
+            dealt += count
         rows[weights == 0] = 0
         return rows, weights / self._typical_weight
 
