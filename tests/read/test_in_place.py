@@ -107,7 +107,7 @@ def test_what_array_files_cannot_be():
     assert_refused("unnamed", "name that, as in `format='fbin'`")
     assert_refused("unnamed", "Did you mean 'fbin'", format="fbn")
     np.savez("two.npz", a=X, b=X + 1)
-    assert_refused("two.npz", r"'a' \(60, 8\), 'b'.*`variable`")
+    assert_refused("two.npz", r"'a' \(60, 8\), 'b'.*`variable='a'`")
     assert_rows("two.npz", X + 1, variable="b")
     np.save("objects.npy", X.astype(object))
     assert_refused("objects.npy", "pickle")
