@@ -17,6 +17,8 @@ from mskm_dask._passes.points import Points
 from mskm_dask._types import Array
 
 _LARGE_PROMISE = 0.1  # of the cost
+_FEW_STEPS = 2
+_SMALL_PROMISE = 0.01  # of the cost
 _GAINS_LEFT = 10  # a run may yet gain this many times its last gain
 
 Run = Generator[Array, Clusters, Clusters]
@@ -32,6 +34,7 @@ class Rule:
     min_gain: float = 0.0  # stop after a step that lowers the cost by less than this share
     min_promise: float = 0.0  # stop before a later step that promises less than this share
     enough: float = math.inf  # after so many steps, go on only while they promise much
+    superseded: Callable[[Clusters], bool] | None = None  # whether a later stage will take the last few of those
     momentum: float = 0.0  # Nesterov's: overshoot the means by this share of their last move
     rival: float = math.inf  # give up once this cost is out of reach
     most_empty: int = 0  # so many clusters may stay empty; if there are more, all take far rows
@@ -41,8 +44,12 @@ class Rule:
         """Say whether too many clusters are empty."""
         return len(clusters.weights) - int(np.count_nonzero(clusters.weights)) > self.most_empty
 
-    def stops_before(self, steps_done: int, promise: float, cost: float) -> bool:
+    def stops_before(self, steps_done: int, promise: float, clusters: Clusters) -> bool:
         """Say whether the next step promises too little to be taken."""
+        cost = clusters.cost
+        nearly_done = steps_done + _FEW_STEPS >= self.enough and promise < _SMALL_PROMISE * cost
+        if nearly_done and self.superseded and self.superseded(clusters):
+            return True
         if steps_done > 0 and promise < self.min_promise * cost:
             return True
         return steps_done >= self.enough and promise < _LARGE_PROMISE * cost
@@ -120,7 +127,7 @@ def _iterate(points: Points, track: Track, rule: Rule) -> Run:
         if step.promise <= rule.settled * before.cost:
             track.record(track.centers, before.cost, last=True)
             break
-        if rule.stops_before(steps_done, step.promise, before.cost):
+        if rule.stops_before(steps_done, step.promise, before):
             break
         clusters = yield from _take(points, track, rule, step, before)
         track.record(track.centers, clusters.cost, last=rule.stops_after(steps_done, step.shift, before, clusters))

@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mskm_dask._algorithms.track import Track
-from mskm_dask._bounded.balance import balance, balance_roughly, close_prices_goal, better_prices, border_rows, prices_goal, search_goal
+from mskm_dask._bounded.balance import (
+    balance,
+    balance_roughly,
+    better_prices,
+    border_rows,
+    close_prices_goal,
+    prices_goal,
+    search_goal,
+)
 from mskm_dask._bounded.border import find_border
 from mskm_dask._bounded.bounds import Bounds
 from mskm_dask._bounded.efforts import Effort, Level
@@ -35,6 +43,11 @@ _HEAVY_BURDEN = 0.1  # the share of the cost that is due to the bounds, from whi
 def _most_rows(k: int, row_bytes: int) -> int:
     """Return the size of the largest sample."""
     return max(min(_SAMPLE_ROWS, _SAMPLE_BYTES // row_bytes), _FEWEST_ROWS * k)
+
+
+def has_thin_sample(k: int, n_rows: int, row_bytes: int) -> bool:
+    """Say whether the driver has room for so few rows a cluster that the search ends with steps on all rows."""
+    return _most_rows(k, row_bytes) < min(n_rows / 2, _ENOUGH_ROWS * k)
 
 
 def driver_bytes(k: int, n_rows: int, row_bytes: int) -> int:
@@ -78,7 +91,10 @@ class Search:
             samples.insert(0, self._sample(samples[0], level.rows, k))
         thin = samples[-2].points.n_rows < min(self.n_rows, _ENOUGH_ROWS * k)
         squares = free.costs / self.data.points.scaling.cost_per_square
-        solution = Solution(centers=centers, prices=np.zeros(k), sizes=free.weights.copy(), costs=squares)
+        start = centers
+        if self.max_iter > 0 and has_thin_sample(k, self.n_rows, self.row_bytes):  # a step that needs no pass
+            start, squares = means_of(self.data.points, centers, free)
+        solution = Solution(centers=start, prices=np.zeros(k), sizes=free.weights.copy(), costs=squares)
         plan = None
         previous = self.data
         for level, sample in zip(self.effort.levels, samples, strict=False):
@@ -95,7 +111,7 @@ class Search:
             return solution.in_units(previous.unit)
         solution, smooth = self._repriced(previous, solution)
         if smooth and plan is None:
-            solution = self._closely_priced(previous, solution, free.weights)
+            solution = self._closely_priced(previous, solution, centers, free)
         solution = solution.in_units(previous.unit)
         del samples, sample, previous  # before the passes need the room
         for _ in range(min(self.effort.full_steps, self.max_iter) if thin and smooth else 0):
@@ -114,9 +130,9 @@ class Search:
         found = rough if rough.met else balance(points, index, self._bounds(sample), prices_goal(points.n_rows))
         return replace(solution, prices=found.prices, fixed_grain=index.grain), rough.met
 
-    def _closely_priced(self, sample: Sample, solution: Solution, free_sizes: Array) -> Solution:
-        """Improve the prices of the free centres, whose clusters' sizes are known exactly."""
-        points = calibrated(sample, solution.centers, free_sizes)
+    def _closely_priced(self, sample: Sample, solution: Solution, free_centers: Array, free: Clusters) -> Solution:
+        """Improve the prices of centres that are at or near the free ones, whose clusters' sizes are known exactly."""
+        points = calibrated(sample, free_centers, free.weights)
         index = PricedIndex(points.index(solution.centers), solution.prices, solution.grain)
         found = balance(points, index, self.bounds, close_prices_goal(points.n_rows))
         if math.isinf(found.cost):

@@ -18,7 +18,7 @@ from mskm_dask._bounded.measure import measure
 from mskm_dask._bounded.priced import PricedIndex
 from mskm_dask._bounded.prices import prices_for_new_rows
 from mskm_dask._bounded.sampling import Sample
-from mskm_dask._bounded.search import Search
+from mskm_dask._bounded.search import Search, has_thin_sample
 from mskm_dask._fit.last_stage import Lloyd
 from mskm_dask._fit.memory import release_free_memory
 from mskm_dask._fit.plan import BOUNDED_STAGES
@@ -33,6 +33,7 @@ from mskm_dask._types.model import Model, SizeBounds
 
 _MOST_KEPT_LABELS = 2**18  # of lazy data
 _ROUGH_SPARSE_CENTERS = 16
+_FAR_EXCESS = 0.02  # of the weight: far more than the last steps of a free fit would bring within the bounds
 
 
 class BoundedLloyd(Lloyd):
@@ -50,6 +51,7 @@ class BoundedLloyd(Lloyd):
         super().__init__(scanned.narrowing, all_rows)
         self._pilot = scanned.rows.pilot
         self._total_weight = scanned.rows.columns.weight
+        self._row_bytes = self._data.source.row_bytes(self._data.source.kept_dtype)
         self._settings = settings
         self._progress = progress
         self._save = save
@@ -59,13 +61,23 @@ class BoundedLloyd(Lloyd):
     def run(self, tracks: list[Track], rules: list[Rule], first_labelled_pass: float) -> list[Clusters]:
         if self._data.source.lazy and self._data.n_rows > _MOST_KEPT_LABELS:
             first_labelled_pass = NEVER
+        rules = [dataclasses.replace(rule, superseded=self._steps_will_follow) for rule in rules]
         clusters = super().run(tracks, rules, first_labelled_pass)
         self._ends = list(zip(tracks, clusters, strict=True))
         return clusters
 
+    def _bounds(self, k: int) -> Bounds:
+        return self._settings.bounds(k, self._narrowing.scan.n_rows, self._total_weight)
+
+    def _steps_will_follow(self, free: Clusters) -> bool:
+        """Say whether these clusters miss the bounds by far, and the search will take its own steps on all rows."""
+        k = len(free.weights)
+        thin = has_thin_sample(k, self._narrowing.scan.n_rows, self._row_bytes)
+        return thin and self._bounds(k).excess(free.weights) > _FAR_EXCESS
+
     def finish(self, model: Model, clusters: Clusters) -> Model:
         k = len(model.centers)
-        bounds = self._settings.bounds(k, self._narrowing.scan.n_rows, self._total_weight)
+        bounds = self._bounds(k)
         model = dataclasses.replace(model, bounds=SizeBounds(*bounds, n_displaced=0), prices=np.zeros(k))
         if bounds.met_by(clusters.weights):
             return super().finish(model, clusters)
@@ -103,7 +115,6 @@ class BoundedLloyd(Lloyd):
     def _search(self, free: Track, clusters: Clusters, bounds: Bounds) -> None:
         """Search from the end of the free fit, and keep the result in its track's state, where checkpoints find it."""
         settings = self._settings
-        source = self._data.source
         key = subkey(settings.seed, "bounded", len(free.centers))
         effort = EFFORTS[settings.effort]
         if settings.method == "none" or settings.n_steps == 0:
@@ -114,7 +125,7 @@ class BoundedLloyd(Lloyd):
         search = Search(
             data=Sample(points=self._all_rows, total=self._total_weight, unit=1.0),
             n_rows=self._narrowing.scan.n_rows,
-            row_bytes=source.row_bytes(source.kept_dtype),
+            row_bytes=self._row_bytes,
             rate=rate_from(self._pilot.points(self._data.scaling), min(len(free.centers), n_rough), key),
             bounds=bounds,
             effort=effort,

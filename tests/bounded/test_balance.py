@@ -103,3 +103,15 @@ def test_a_border_is_bounded_and_its_rows_stand_for_all():
     assert border.estimated_weights().sum() == pytest.approx(len(X), rel=0.15)
     two = np.sort(cdist(X, X[:5], "sqeuclidean"), axis=1)[:, :2]
     assert np.isin(np.argsort(two[:, 1] - two[:, 0])[:50], border.rows.positions).all()
+
+
+def test_a_cluster_that_is_too_large_brings_enough_rows_to_part_with():
+    X = np.random.default_rng(0).normal(size=(20_000, 8))
+    centers = X[:40] / np.linalg.norm(X[:40], axis=1, keepdims=True)
+    centers[0] = 0
+    X[::10] *= 0.1
+    points, index = start(X, np.ones(len(X)), centers, n_chunks=8)
+    largest = np.bincount(cdist(X, centers).argmin(axis=1)).max()
+    border = find_border(points, index, largest - 300, 2000)
+    assert len(border.rows.labels) <= 2000
+    assert np.bincount(border.rows.labels)[border.sizes.argmax()] >= 300
