@@ -22,7 +22,8 @@ def describe_plan(config: Config, output: Place) -> None:
         check_center_memory(source, sum(k for k, _ in settings.starts), dtype, plan.center_bytes)
     k = settings.ks[-1]
     sizes = " then ".join(f"{n:,}" for n in plan.rows(k))
-    fate = "read once and kept" if points.nbytes + plan.center_bytes <= budget else "streamed on every pass"
+    needed = points.nbytes + plan.center_bytes + plan.bounds_bytes
+    fate = "read once and kept" if needed <= budget else "streamed on every pass"
     bounding = BOUNDED_STAGES if settings.bounded else ()
     say(f"Plan: {' -> '.join(['ingest', *plan.stage_names, *bounding, 'write'])}")
     say(f"Search: {settings.search.method}, k={', '.join(map(str, settings.ks))}, on {sizes} rows")

@@ -3,6 +3,7 @@
 from typing import Self
 
 from mskm_dask._algorithms.sample import pilot_size
+from mskm_dask._bounded.search import driver_bytes
 from mskm_dask._fit.settings import Settings
 from mskm_dask._search.choice import search_for
 from mskm_dask._search.driver_sample import sample_row_bytes
@@ -15,8 +16,10 @@ BOUNDED_STAGES = ("bounded-search", "balance")  # after Lloyd, unless that has m
 class Plan:
     """It follows from the settings and the data's shape, so it can be made before any row is read."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, bounds_bytes: int = 0) -> None:
+        """`bounds_bytes` is the memory that the stages for bounded sizes take on the driver."""
         self.problem = problem
+        self.bounds_bytes = bounds_bytes
         ks_by_search: dict[type[Strategy], list[int]] = {}
         for k in problem.ks:
             ks_by_search.setdefault(search_for(problem, k), []).append(k)
@@ -41,7 +44,9 @@ class Plan:
             scaling=settings.scaling,
             approximate=settings.approximate,
         )
-        return cls(problem)
+        if not settings.bounded:
+            return cls(problem)
+        return cls(problem, driver_bytes(settings.ks[-1], source.n_rows, source.row_bytes(source.kept_dtype)))
 
     def strategy(self, k: int) -> Strategy:
         return next(strategy for strategy in self.strategies if k in strategy.ks)

@@ -7,7 +7,6 @@ import numpy as np
 
 from mskm_dask import _checks as check
 from mskm_dask._algorithms.sample import Sample
-from mskm_dask._bounded.search import driver_bytes
 from mskm_dask._fit.init import given_centers
 from mskm_dask._fit.narrowing import Narrowing
 from mskm_dask._fit.plan import Plan
@@ -53,7 +52,7 @@ def scan_stage(
         if points.scaling.metric != settings.metric:  # only the scaling tells which rows have no direction
             learnt = scan(points).scaling(settings.scaling, settings.metric)
             points = SourcePoints(source, omit=settings.omit, scaling=learnt)
-        points.reserved = plan.center_bytes + _bytes_for_bounds(source, settings)
+        points.reserved = plan.center_bytes + plan.bounds_bytes
         points.keep_if_it_fits()
         points.reserved = plan.center_bytes  # the search's sample is gone before the bounds need their room
         key = subkey(settings.seed, "pilot")
@@ -75,13 +74,6 @@ def scan_stage(
     shown = found.sample.take(slice(n_shown))
     preview = Preview(rows=shown.rows, positions=shown.positions)
     return Scanned(rows=rows, narrowing=narrowing, given_centers=first_centers, preview=preview, stage=stage)
-
-
-def _bytes_for_bounds(source: Source, settings: Settings) -> int:
-    """The memory that the stages for bounded sizes take on the driver."""
-    if not settings.bounded:
-        return 0
-    return driver_bytes(settings.ks[-1], source.n_rows, source.row_bytes(source.kept_dtype))
 
 
 def _unscaled(source: Source, settings: Settings) -> Scaling:

@@ -94,3 +94,10 @@ def test_every_kind_of_rows_meets_the_bounds(kind):
     assert (
         np.bincount(model.labels_[kept], weights[kept]).max() < np.ceil(1.05 * weights[kept].sum() / 24) + weights.max()
     )
+
+
+def test_rows_are_not_kept_in_the_room_that_the_bounds_need(mskm, rows):
+    np.save("rows.npy", rows)  # 11.5 MB, in a budget of 13 MB
+    job = ("cluster", "rows.npy", "-k", "8", "--set", "compute.memory_limit=26MB", "--dry-run")
+    assert "read once and kept" in " ".join(str(mskm(*job)).split())
+    assert "streamed on every pass" in " ".join(str(mskm(*job, "--size-max", "1x")).split())
