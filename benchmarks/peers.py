@@ -197,7 +197,7 @@ def _plot_case(panel, case, found):
             panel.plot(*np.transpose(drawn), style, **options)
 
     draw(OURS, "o-", color="black", label="mskm-dask: low, normal, high")
-    draw(E_MEANS, "o--", color="C9", label="e-means: 2, 5, 15 epochs")
+    draw(E_MEANS, "o--", color="C9", label="e-means, by epochs")
     for i, name in enumerate(name for name in PEERS if name not in E_MEANS):
         draw([name], "sD^v<>P*X"[i], color=f"C{i}", markersize=8, label=name)
     panel.axhline(0, color="grey", linewidth=0.6)
@@ -206,6 +206,7 @@ def _plot_case(panel, case, found):
     panel.set_yscale("symlog", linthresh=1)
     panel.set_yticks([-5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50, 100])
     panel.yaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter("")
     costs = [cost for _, cost in spots.values()]
     panel.set_ylim(min(-1, 1.5 * min(costs)), max(1, 1.5 * max(costs)))
 
