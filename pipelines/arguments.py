@@ -42,11 +42,17 @@ def _download(parser: Parser) -> None:
     parser.add_argument("--download", action="store_true", help="fetch the missing files of a named data set")
 
 
+def _keep_abbreviation(parser: Parser, abbreviation: str, **options: Any) -> None:
+    """Keep the meaning that an abbreviation had in a release, before a new flag began with the same letters."""
+    parser.add_argument(abbreviation, help=argparse.SUPPRESS, **options)
+
+
 def _cluster(parser: Parser) -> None:
     text = "data files, folders, globs or URLs; or one .yaml config"
     parser.add_argument("input", nargs="+", type=shell.path_argument, metavar="DATA_OR_CONFIG", help=text)
     _set(parser)
     parser.add_argument("--dry-run", action="store_true", help="print the plan, chunking and memory estimate, and stop")
+    _keep_abbreviation(parser, "--dr", dest="dry_run", action="store_true")
     parser.add_argument("--dashboard", action="store_true", help="run on a local cluster, with Dask's dashboard")
     parser.add_argument(
         "--performance-report", nargs="?", const="dask-report.html", metavar="FILE", help="save Dask's own report"
@@ -60,6 +66,8 @@ def _predict(parser: Parser) -> None:
     parser.add_argument("input", nargs="+", type=shell.path_argument, metavar="NEW_DATA", help="the rows to label")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help=f"{_TABLE_FILE}, or a .zarr store")
     _distances(parser)
+    _keep_abbreviation(parser, "--d", dest="distances", action="store_true")
+    _keep_abbreviation(parser, "--n", dest="data.nan_policy")
     text = "write each row's M nearest centres, nearest first, and its distances to them"
     parser.add_argument("--nearest", type=int, metavar="M", help=text)
     text = "add the prices of a run with bounded sizes, so that new rows spread as its own did"

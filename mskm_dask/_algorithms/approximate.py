@@ -16,6 +16,7 @@ from mskm_dask._passes.sparse import row_spans
 from mskm_dask._runtime.chunk import Chunk
 from mskm_dask._types import Array
 
+ASSIGNMENTS = ("exact", "approximate")
 FEWEST_CENTERS = 1024  # with fewer, the guides and a few groups take as long as all centres
 EXACT = 0.0  # the width that stands for exact labels
 _SAMPLE_ROWS = 4096
@@ -117,8 +118,8 @@ class _Trial:
         excess = self.find(index, Chunk(self.rows[tried])) - self.true_squares[tried]
         missed = tried[excess > 0]
         most_cost = self.leniency * _EXCESS_COST * portable.dot(self.weights, self.true_squares)
-        few = len(missed) <= self.leniency * _MISSES * len(self.rows)
-        return missed, few and portable.dot(self.weights[tried], excess) <= most_cost
+        most_misses = self.leniency * _MISSES * len(self.rows)
+        return missed, len(missed) <= most_misses and portable.dot(self.weights[tried], excess) <= most_cost
 
 
 def _rows_trial(exact: CenterIndex, sample: Points) -> _Trial:

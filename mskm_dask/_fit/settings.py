@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from mskm_dask import _checks as check
+from mskm_dask._algorithms.approximate import ASSIGNMENTS
 from mskm_dask._bounded.bounds import Bounds, bounds_for
 from mskm_dask._errors import InputError, option
 from mskm_dask._fit.parameter import Parameter, declare
@@ -20,7 +21,6 @@ from mskm_dask._types import Array
 from mskm_dask._types.scaling import METRICS
 from mskm_dask._types.source import Source
 
-ASSIGNMENTS = ("exact", "approximate")
 MAX_CHOICES = 200
 _RANDOM_STARTS = 10
 _MOST_LISTED = 2**20  # values of an `init` array that become lists, which take ten times the memory

@@ -16,15 +16,15 @@ import numpy as np
 from llvmlite import ir
 from llvmlite.binding import get_host_cpu_name
 from numba import config, types
-from numba.core import cgutils
 
 from mskm_dask._kernels import panels
 from mskm_dask._kernels.jit import kernel
-from mskm_dask._kernels.panels import LANES, SHORTEST
+from mskm_dask._kernels.panels import LANES, SHORTEST, store_bytes
 from mskm_dask._kernels.simd import (
     FEATURES,
     add,
     address,
+    call_llvm,
     fma,
     least,
     like,
@@ -53,11 +53,6 @@ _CPUS_WITH_SDOT = ("apple-m", "neoverse-", "cortex-x", "cortex-a76", "cortex-a78
 _HAS_SDOT = "dotprod" in FEATURES or (config.CPU_NAME or get_host_cpu_name()).startswith(_CPUS_WITH_SDOT)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
 def _as_bytes(builder: Any, quad: Any, centers: Any) -> tuple[Any, Any]:
     """Return the four bytes of a row that `quad` points to, once for each centre, and the centres' bytes."""
     kind = ir.VectorType(_I8, 4 * centers.type.count)
@@ -72,7 +67,7 @@ def _add_to_halves(builder: Any, quad: Any, centers: Any, sums: Any) -> Any:
     """Add to each 16-bit lane the products of two bytes of a row and of a centre."""
     row, centers = _as_bytes(builder, quad, centers)
     if _INSTRUCTION:
-        return builder.add(sums, _call(builder, f"llvm.x86.{_INSTRUCTION}", sums.type, row, centers))
+        return builder.add(sums, call_llvm(builder, f"x86.{_INSTRUCTION}", sums.type, row, centers))
     row = _signed(builder, row)
     for feature in (0, 1):
         lanes = range(feature, row.type.count, 2)
@@ -85,7 +80,7 @@ def _add_to_halves(builder: Any, quad: Any, centers: Any, sums: Any) -> Any:
 def _add_dots(builder: Any, quad: Any, centers: Any, sums: Any) -> Any:
     """Add to each 32-bit lane the products of four bytes, in one instruction of NEON's."""
     row, centers = _as_bytes(builder, quad, centers)
-    return _call(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", sums.type, sums, _signed(builder, row), centers)
+    return call_llvm(builder, "aarch64.neon.sdot.v4i32.v16i8", sums.type, sums, _signed(builder, row), centers)
 
 
 def _both_halves(builder: Any, sums: Any) -> Any:
@@ -122,17 +117,6 @@ def score(rows: Any, length: Any, picks: Any, first: Any, lines: Any, panel: Any
     return types.void, panels.emit_scores
 
 
-@operation
-def _store_low_bytes(octet: Any, out: Any, offset: Any) -> Any:
-    """Store the low 8 bits of each float. Beyond 2²³ those are the nearest integer."""
-
-    def emit(b: Any, value: Any, data: Any, at: Any) -> None:
-        value = b.trunc(b.bitcast(value, ir.VectorType(_I32, 8)), ir.VectorType(_I8, 8))
-        b.store(value, address(b, data, at, value.type), align=4)
-
-    return types.void, emit
-
-
 @kernel
 def quantise(rows: Array, largest: int, offset: int, out: Array, scales: Array, norms: Array) -> None:
     """Write padded float32 rows as `scales × (out − offset)`, with integers up to `largest`, and their `norms`."""
@@ -154,7 +138,7 @@ def quantise(rows: Array, largest: int, offset: int, out: Array, scales: Array, 
         scales[i] = max(by_length, math.sqrt(-least(negated_largest)) / largest, SHORTEST / half_length)
         for j in range(i * width, (i + 1) * width, 8):
             x = mul(load8(rows, j), like(squares, 1 / scales[i]))
-            _store_low_bytes(add(x, like(x, 1.5 * 2**23 + offset)), out, j // 4)
+            store_bytes(add(x, like(x, 1.5 * 2**23 + offset)), out, j // 4)
 
 
 @kernel

@@ -21,6 +21,7 @@ from mskm_dask._kernels.simd import (
     FEATURES,
     add,
     address,
+    call_llvm,
     fma,
     like,
     load8,
@@ -47,10 +48,8 @@ def _add_pair_products(builder: Any, pair: Any, centers: Any, sums: Any) -> Any:
     halves = ir.VectorType(_I16, 2 * lanes)
     centers = builder.bitcast(centers, halves)
     if _INSTRUCTION:
-        signature = ir.FunctionType(sums.type, [halves, halves])
-        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{_INSTRUCTION}")
         row = builder.bitcast(splat(builder, builder.load(pair), lanes), halves)
-        return builder.add(sums, builder.call(function, [row, centers]))
+        return builder.add(sums, call_llvm(builder, f"x86.{_INSTRUCTION}", sums.type, row, centers))
     # For NEON, LLVM parts the two features as it loads the centres (ld2), and multiplies and adds in one (smlal).
     features = ir.VectorType(_I16, 2)
     both = builder.load(builder.bitcast(pair, features.as_pointer()), align=4, typ=features)
@@ -64,9 +63,7 @@ def _add_pair_products(builder: Any, pair: Any, centers: Any, sums: Any) -> Any:
 def _add_squares(builder: Any, feature: Any, centers: Any, sums: Any) -> Any:
     """Add to each lane the squared difference of a row's float, which `feature` points to, and a centre's."""
     difference = builder.fsub(splat(builder, builder.load(feature), sums.type.count), centers)
-    signature = ir.FunctionType(sums.type, [sums.type] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{sums.type.count}f32")
-    return builder.call(function, [difference, difference, sums])
+    return call_llvm(builder, f"fmuladd.v{sums.type.count}f32", sums.type, difference, difference, sums)
 
 
 def emit_row_loop(b: Any, rows: Any, length: Any, picks: Any, panel: Any, starts: list[Any], accumulate: Any) -> Any:
@@ -113,15 +110,26 @@ def score(rows: Any, length: Any, picks: Any, first: Any, panels: Any, panel: An
     return types.void, emit_scores
 
 
-@operation
-def _rounded_pairs(octet: Any, out: Any, offset: Any) -> Any:
-    """Store the low 16 bits of each float. Beyond 2²³ those are the nearest integer."""
+def _low_bits_store(bits: int) -> Any:
+    """Return code that stores the low bits of each float of an octet. Beyond 2²³ those are the nearest integer."""
 
     def emit(b: Any, value: Any, data: Any, at: Any) -> None:
-        value = b.trunc(b.bitcast(value, ir.VectorType(_I32, 8)), ir.VectorType(_I16, 8))
+        value = b.trunc(b.bitcast(value, ir.VectorType(_I32, 8)), ir.VectorType(ir.IntType(bits), 8))
         b.store(value, address(b, data, at, value.type), align=4)
 
-    return types.void, emit
+    return emit
+
+
+@operation
+def store_bytes(octet: Any, out: Any, offset: Any) -> Any:
+    """Store the low 8 bits of each float."""
+    return types.void, _low_bits_store(8)
+
+
+@operation
+def _store_shorts(octet: Any, out: Any, offset: Any) -> Any:
+    """Store the low 16 bits of each float."""
+    return types.void, _low_bits_store(16)
 
 
 @kernel
@@ -140,7 +148,7 @@ def quantise(rows: Array, out: Array, scales: Array, norms: Array) -> None:
         scales[i] = max(math.sqrt(norms[i]), SHORTEST) / _LENGTH if norms[i] < 1e36 else np.nan
         for j in range(i * width, (i + 1) * width, 8):
             x = mul(load8(rows, j), like(even, 1 / scales[i]))
-            _rounded_pairs(add(x, like(x, 1.5 * 2**23)), out, j // 2)
+            _store_shorts(add(x, like(x, 1.5 * 2**23)), out, j // 2)
 
 
 def dot_error(d: int) -> float:

@@ -104,10 +104,14 @@ def _convert(builder: Any, value: Any, target: Any) -> Any:
     return builder.fpext(value, target) if widen else builder.fptrunc(value, target)
 
 
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Call one of LLVM's own functions, which returns the type `result`."""
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), values)
+
+
 def _call(builder: Any, name: str, vector: Vector, *values: Any) -> Any:
-    kind = ir.FunctionType(_llvm(vector), [value.type for value in values])
-    name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    return call_llvm(builder, f"{name}.v{vector.lanes}f{vector.dtype.bitwidth}", _llvm(vector), *values)
 
 
 def _load(vector: Vector) -> Any:
@@ -288,9 +292,8 @@ def load8_part(array: Any, offset: Any, count: Any) -> Any:
         lanes = ir.VectorType(_INT, 8)(list(range(8)))
         mask = builder.icmp_signed("<", lanes, splat(builder, builder.trunc(wanted, _INT), 8))
         values = [address(builder, data, at, _llvm(vector)), _INT(1), mask, _llvm(vector)(None)]
-        kind = ir.FunctionType(_llvm(vector), [value.type for value in values])
-        name = f"llvm.masked.load.v8{'i' if isinstance(array.dtype, types.Integer) else 'f'}{array.dtype.bitwidth}.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        name = f"masked.load.v8{'i' if isinstance(array.dtype, types.Integer) else 'f'}{array.dtype.bitwidth}.p0"
+        return call_llvm(builder, name, _llvm(vector), *values)
 
     def load_whole_if_possible(builder: Any, data: Any, at: Any, wanted: Any) -> Any:
         """NEON has no masked load, and LLVM makes up for it with a branch for each lane."""
@@ -311,8 +314,7 @@ def prefetch(array: Any, offset: Any) -> Any:
 
     def emit(builder: Any, data: Any, at: Any) -> None:
         values = [builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values)
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), *values)
 
     return types.void, emit
 

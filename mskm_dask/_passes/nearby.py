@@ -17,7 +17,8 @@ from mskm_dask._passes.precisions import FLOATS, Precision, coarsest_for
 from mskm_dask._passes.screen import Quantised, as_panels
 from mskm_dask._types import Array
 
-_FEW = 256  # centres that make one group
+_ONE_GROUP = 256  # up to so many centres are not divided
+_LENGTH_SAMPLE = 256  # centres whose lengths choose the precision
 _GROUPS = 1000  # about the most; beyond, groups grow instead, so that the guides stay few
 _FAR = 8.0  # times a usual row's cost
 _GROUP_STEPS = 2
@@ -103,7 +104,7 @@ class Nearby:
         self._centers = centers
         self._row_cost = row_cost
         self._groups = Groups.of(centers, groups)
-        some_lengths = portable.row_squares(centers[:: 1 + len(centers) // _FEW])
+        some_lengths = portable.row_squares(centers[:: 1 + len(centers) // _LENGTH_SAMPLE])
         self.precision = coarsest_for(some_lengths, centers.shape[1], row_cost)
         self.panels = Panels(centers, self._groups, self.precision)
         self.n_groups = len(self._groups.sizes)
@@ -182,7 +183,7 @@ def _cut(centers: Array, members: Array, mean: Array, largest: int) -> list[Arra
 def grouped(centers: Array, row_cost: float, key: int) -> Array:
     """Return a group's number for each centre, from a short k-means. Few centres are one group."""
     k = len(centers)
-    if k <= _FEW:
+    if k <= _ONE_GROUP:
         return np.zeros(k, np.int32)
     largest = LANES * max(1, round(k / (LANES * _GROUPS)))
     guides = centers[np.random.default_rng(key).choice(k, math.ceil(k / (1.2 * largest)), replace=False)]

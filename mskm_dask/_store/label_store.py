@@ -53,11 +53,12 @@ def _upload(draft: Draft, store: Place) -> None:
 
 def _regular(values: da.Array, shape: tuple[int, ...]) -> Any:
     """Flat values on their grid, in equal chunks that follow the order of the rows."""
-    chunks, room = [], min(max(_CHUNK_LABELS, math.prod(shape) // 1024), 16 * _CHUNK_LABELS)  # few enough tasks
-    room //= math.prod(values.shape[1:])
+    chunks = []
+    labels_left = min(max(_CHUNK_LABELS, math.prod(shape) // 1024), 16 * _CHUNK_LABELS)  # few enough tasks
+    labels_left //= math.prod(values.shape[1:])
     for length in reversed(shape):
-        chunks.append(max(1, min(length, room)))
-        room //= max(1, length)
+        chunks.append(max(1, min(length, labels_left)))
+        labels_left //= max(1, length)
     return values.reshape(*shape, *values.shape[1:]).rechunk((*reversed(chunks), *values.shape[1:]), method="tasks")
 
 

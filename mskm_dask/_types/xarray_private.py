@@ -4,12 +4,14 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+_WRAPPED = ("_array", "array")  # the attributes in which a lazy wrapper may have the next array
+
 
 def _inner_name(value: Any) -> str | None:
     """Return the attribute in which one of xarray's lazy wrappers has the next array, or None for anything else."""
     if not type(value).__module__.startswith("xarray."):
         return None
-    return next((name for name in ("_array", "array") if hasattr(value, name)), None)
+    return next((name for name in _WRAPPED if hasattr(value, name)), None)
 
 
 def with_stored_array(value: Any, change: Callable[[Any], Any]) -> Any:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from pathlib import Path
 
 from mskm_dask._api import InputError, Place, is_url, redacted, run_folder
-from pipelines import cluster_run, datasets, dry_run, given, overlap, paths, shell, targets
+from pipelines import cluster_run, config_sources, datasets, dry_run, overlap, paths, shell, targets
 from pipelines.config import Config
 from pipelines.terminal import warn
 
 
 def _config_file(inputs: list[str]) -> str | None:
     """None if the inputs are data."""
-    if not given.is_config(inputs[0]):
+    if not config_sources.is_config(inputs[0]):
         return None
     first, *others = paths.expanded(inputs)
     if others:
@@ -22,15 +22,18 @@ def _config_file(inputs: list[str]) -> str | None:
 
 def _config(arguments: Namespace, file: str | None) -> Config:
     if file:
-        return given.settings(Config, given.read_config(file, "cluster"), arguments, file)
+        return config_sources.settings(Config, config_sources.read_config(file, "cluster"), arguments, file)
     first = arguments.input[0]
     if arguments.n_clusters is None and not any(word.startswith("n_clusters") for word in arguments.set):
         raise InputError(
             f"{first} is taken for data, since a config ends in .yaml. Say how many clusters: add -k 10, or "
             "compare several with -k 2:20:2."
         )
-    values = {"data": {"source": given.source_of(arguments.input)}, "output": f"runs/{paths.named_after(first)}"}
-    return given.settings(Config, values, arguments)
+    values = {
+        "data": {"source": config_sources.source_of(arguments.input)},
+        "output": f"runs/{paths.named_after(first)}",
+    }
+    return config_sources.settings(Config, values, arguments)
 
 
 def _run_folder(name: str, arguments: Namespace, config: Config) -> Place:

@@ -4,7 +4,7 @@ import itertools
 from argparse import Namespace
 
 from mskm_dask._api import InputError, Place, is_url
-from pipelines import given, overlap, paths, targets
+from pipelines import config_sources, overlap, paths, targets
 from pipelines.paper.runner import run_experiment
 from pipelines.paper.trials import ExperimentConfig
 
@@ -24,7 +24,8 @@ def _check_output(config: ExperimentConfig, files: list[str]) -> None:
 def run(arguments: Namespace) -> None:
     files = paths.expanded(arguments.config)
     configs = [
-        given.settings(ExperimentConfig, given.read_config(file, "experiment"), arguments, file) for file in files
+        config_sources.settings(ExperimentConfig, config_sources.read_config(file, "experiment"), arguments, file)
+        for file in files
     ]
     for config in configs:
         _check_output(config, files)

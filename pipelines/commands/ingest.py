@@ -3,12 +3,14 @@
 from argparse import Namespace
 
 from mskm_dask._api import InputError, outputs, redacted, row_store, write_row_store
-from pipelines import given, overlap, shell, targets, terminal
+from pipelines import config_sources, overlap, shell, targets, terminal
 from pipelines.config import listed
 
 
 def run(arguments: Namespace) -> None:
-    data = given.settings(given.Reading, {"data": {"source": given.source_of(arguments.input)}}, arguments).data
+    data = config_sources.settings(
+        config_sources.Reading, {"data": {"source": config_sources.source_of(arguments.input)}}, arguments
+    ).data
     if data.source is None:
         raise InputError("ingest converts the files that it is given, and takes no data.dataset.")
     output = targets.place(arguments.output, arguments, data)

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from mskm_dask._api import InputError, Place, is_url, nearest_hint, outputs, redacted
-from pipelines import given, overlap, paths, shell, targets, yaml_file
+from pipelines import config_sources, overlap, paths, shell, targets, yaml_file
 from pipelines.terminal import say
 
 _DATA_FILE = re.compile(r"(?i)[^._~].*\.(csv|tsv|parquet|jsonl|arrow|xlsx|npy|npz|zarr|h5ad|arff)(\.gz)?")
@@ -36,7 +36,7 @@ def _data_here() -> str | None:
 
 
 def _is_data(name: str) -> bool:
-    return not given.is_config(name) and (is_url(name) or all(map(os.path.exists, paths.expanded([name]))))
+    return not config_sources.is_config(name) and (is_url(name) or all(map(os.path.exists, paths.expanded([name]))))
 
 
 def _write(name: str, content: bytes, inputs: list[str], overwrite: bool) -> None:
@@ -45,7 +45,7 @@ def _write(name: str, content: bytes, inputs: list[str], overwrite: bool) -> Non
     paths.check_on_windows(name)
     output = Place.of(name)
     overlap.refuse_inputs(output, map(overlap.of_path, inputs))
-    if targets.looks_like_a_file(name) and not given.is_config(name):
+    if targets.looks_like_a_file(name) and not config_sources.is_config(name):
         raise InputError(f"{name}: a config ends in .yaml. Use {shell.join('-o', targets.with_ending(name, '.yaml'))}")
     targets.check_replaceable(output, overwrite)
     outputs.write_whole(output, content)
@@ -54,7 +54,7 @@ def _write(name: str, content: bytes, inputs: list[str], overwrite: bool) -> Non
 def _copy_shipped(shipped: Path, arguments: Namespace) -> None:
     name = arguments.output or shipped.name
     _write(name, shipped.read_bytes(), [str(shipped)], arguments.overwrite)
-    say(f"Wrote {name}. Run it with: {shell.mskm(given.command_for(yaml_file.read(shipped)), name)}")
+    say(f"Wrote {name}. Run it with: {shell.mskm(config_sources.command_for(yaml_file.read(shipped)), name)}")
 
 
 def _write_own(data: str | None, arguments: Namespace) -> None:
@@ -72,14 +72,14 @@ def _write_own(data: str | None, arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     name = arguments.name
-    shipped = given.shipped_configs()
+    shipped = config_sources.shipped_configs()
     if name is None:
         _write_own(_data_here(), arguments)
     elif (key := name.replace("\\", "/").removesuffix(".yaml")) in shipped:
         _copy_shipped(shipped[key], arguments)
     elif _is_data(name):
         _write_own(name, arguments)
-    elif given.is_config(name):
+    elif config_sources.is_config(name):
         raise InputError(f"{name} is no shipped config. To write one of that name: {shell.mskm('init', '-o', name)}")
     else:
         raise InputError(

@@ -25,13 +25,13 @@ from mskm_dask._api import (
     points_for,
     run_folder,
 )
-from pipelines import compute, given, overlap, targets, terminal
+from pipelines import compute, config_sources, overlap, targets, terminal
 
 _LABELS_KEY = "mskm_labels_version"
 _LABELS_VERSION = 1
 
 
-class _Request(given.Reading):
+class _Request(config_sources.Reading):
     """The keys that `predict` takes. Without an `assignment`, the run's holds."""
 
     assignment: Literal["exact", "approximate"] | None = None
@@ -86,8 +86,8 @@ def _write_store(output: Place, model: Model, config: _Request, arguments: Names
 
 def run(arguments: Namespace) -> None:
     table_format = None if targets.names_a_store(arguments.output) else targets.table_format(arguments.output, "-o")
-    source = {"source": given.source_of(arguments.input)}
-    asked = given.settings(_Request, {"data": dict(source)}, arguments)
+    source = {"source": config_sources.source_of(arguments.input)}
+    asked = config_sources.settings(_Request, {"data": dict(source)}, arguments)
     folder = targets.run_place(arguments, asked.data)
     stored = run_folder.read_run(folder)
     k = len(stored.model.centers)
@@ -100,7 +100,7 @@ def run(arguments: Namespace) -> None:
     carried = _carried_over(stored.model, stored.summary)
     for key in asked.data.model_fields_set:  # what is asked for replaces it, also where a flag would add to a config
         carried.pop(key, None)
-    config = given.settings(_Request, {"data": carried | source}, arguments)
+    config = config_sources.settings(_Request, {"data": carried | source}, arguments)
 
     output = targets.place(arguments.output, arguments, config.data)
     overlap.refuse_inputs(output, itertools.chain(overlap.of_run(folder), overlap.of_data(config.data)))

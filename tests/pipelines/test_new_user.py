@@ -10,7 +10,7 @@ import pytest
 
 from mskm_dask import MultiSwapKMeans, load
 from mskm_dask._errors import option
-from pipelines import arguments, given, hints, shell, yaml_file
+from pipelines import arguments, config_sources, hints, shell, yaml_file
 from pipelines.config import Config, validate
 from tests import oracle
 
@@ -74,10 +74,16 @@ def test_column_flags_reach_the_fit(mskm, table):
 def test_a_pasted_hint_sets_what_the_library_proposed(name, key, value):
     hints.use_flags_of("cluster")
     pasted = arguments.parse([*CLUSTER, *shlex.split(hints.rewrite(option(name, value)))])
-    found = given.settings(Config, {"data": {"source": "x.csv"}, "output": "run"}, pasted)
+    found = config_sources.settings(Config, {"data": {"source": "x.csv"}, "output": "run"}, pasted)
     for part in key.split("."):
         found = getattr(found, part)
     assert found == value
+
+
+def test_abbreviations_keep_their_meaning_beside_newer_flags():
+    assert arguments.parse([*CLUSTER, "--dr"]).dry_run
+    parsed = vars(arguments.parse(["predict", "run", "x.csv", "-o", "y.csv", "--d", "--n", "omit"]))
+    assert (parsed["distances"], parsed["data.nan_policy"]) == (True, "omit")
 
 
 def test_a_hint_names_only_flags_of_its_command():

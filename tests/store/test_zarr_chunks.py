@@ -125,6 +125,15 @@ WAYS_IN = {
 }
 
 
+@pytest.mark.parametrize("way_in", [name for name in WAYS_IN if "xarray" in name])
+def test_xarray_reads_by_itself_if_its_wrappers_are_unknown(way_in, monkeypatch):
+    rows = np.arange(96.0).reshape(24, 4)
+    zarr.create_array("x.zarr", name="v", data=rows, chunks=(4, 4), dimension_names=("row", "band"))
+    monkeypatch.setattr("mskm_dask._types.xarray_private._WRAPPED", ("renamed",))
+    monkeypatch.setattr(CheckedZarr, "__getitem__", None)
+    assert cost(WAYS_IN[way_in](), np.zeros((1, 4))) == (rows**2).sum()
+
+
 @pytest.mark.parametrize("way_in", WAYS_IN.values(), ids=WAYS_IN)
 def test_an_empty_shard_is_no_zeros_however_it_comes_in(way_in):
     rows = np.arange(96.0).reshape(24, 4)

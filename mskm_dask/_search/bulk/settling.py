@@ -13,7 +13,7 @@ from mskm_dask._search.bulk.swaps import Prices
 from mskm_dask._types import Array
 
 _CLOSE = 1.12  # times a row's distance: with a rival that charges less, it may yet move
-_MOST_PULL = 4  # times its distance, that a row which outweighs the rest of its cluster is taken to add
+_MOST_STAYING_PRICE = 4  # times its distance, that a row which outweighs the rest of its cluster is taken to add
 _EAGERNESS = 8.0  # at the first sweep. Rows that leave early shake clusters out of shallow optima
 
 
@@ -66,7 +66,7 @@ def sweep(clusters: Clusters, rows: SearchRows, numbers: Array, eagerness: float
 def _staying_prices(clusters: Clusters, rows: SearchRows) -> Array:
     """Return about what each row adds to the cost of its cluster, over its weight."""
     masses = clusters.masses[clusters.labels]
-    return np.asarray(clusters.squares * masses / np.maximum(masses - rows.weights, masses / _MOST_PULL))
+    return np.asarray(clusters.squares * masses / np.maximum(masses - rows.weights, masses / _MOST_STAYING_PRICE))
 
 
 def settle(clusters: Clusters, rows: SearchRows, n_sweeps: int) -> Prices:
