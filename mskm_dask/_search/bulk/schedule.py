@@ -14,6 +14,7 @@ SURPLUS_STEP = 0.1  # of k: the centres that go each time the clusters have sett
 _MOST_SURPLUS_STEPS = 4
 _SETTLING_EPOCHS = 2.5  # that take about as long as settling once more
 _SPARE_GAIN = 0.15  # of the effort's least gain, if there is time to settle again and again
+_QUICK_SETTLING = 4  # cheap epochs, at least, for that; with more rows it triples the time for 0.2% of the cost
 _STEP_ROWS = 16  # for each centre: enough to tell which are cheap to lose
 _STEP_RANGE = (12, 48)
 _CHEAP_EPOCHS = 8  # at most
@@ -49,7 +50,9 @@ class Schedule:
         cheap = effort.cheap / (rows.n_rows * (rows.space.width + ROW_WORK))
         epochs = max(min(wanted, effort.most_epochs), effort.fewest_epochs, min(cheap / 2, _CHEAP_EPOCHS))
         spare_settlings = int((max(wanted, cheap, epochs) - epochs) / _SETTLING_EPOCHS)
-        self.min_gain = effort.min_gain * (_SPARE_GAIN if spare_settlings > _MOST_SURPLUS_STEPS else 1)
+        self.min_gain = effort.min_gain
+        if spare_settlings > _MOST_SURPLUS_STEPS and cheap >= _QUICK_SETTLING:
+            self.min_gain *= _SPARE_GAIN
 
         count = int(np.clip(round(epochs * rows_per_center / _STEP_ROWS), *_STEP_RANGE))
         if n_steps is None:

@@ -16,6 +16,7 @@ from mskm_dask._errors import InputError
 from mskm_dask._kernels import portable
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.nearby import Nearby
+from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._search.bulk.clusters import Clusters
 from mskm_dask._search.bulk.efforts import Effort
 from mskm_dask._search.bulk.rows import SearchRows
@@ -31,12 +32,15 @@ _NEW_MASS = 12.0  # rows that a new centre weighs, at most
 _GROWTH_ROWS = 8  # for each centre, between two splits of the seeding
 _GROWTH_RECALL = 0.9
 _MOST_SETTLINGS = 40
+_NEIGHBOUR_BATCH = 4096  # centres
 _SWAP_SHARE = 0.1  # of the centres, at most, between two batches
 
 
-def _neighbours(nearby: Nearby, centers: Array, some: Array) -> Array:
+def _neighbours(nearby: Nearby, centers: Array, threads: int, some: Array) -> Array:
     """Return the nearest other centre of some centres, or the centre itself if there is none."""
-    first, second = nearby.shortlists(centers[some], 2).centers.T
+    parts = np.array_split(some, 1 + len(some) // _NEIGHBOUR_BATCH)
+    listed = side_by_side(lambda part: nearby.shortlists(centers[part], 2).centers, parts, threads)
+    first, second = np.concatenate(listed).T
     found = np.where(first == some, second, first)
     return np.where(found < 0, some, found)
 
@@ -49,8 +53,9 @@ class _Outcome(NamedTuple):
     last: bool
 
 
-def _best_swaps(clusters: Clusters, nearby: Nearby, prices: Prices, target: int, most: int) -> Swaps:
-    return best_swaps(prices, partial(_neighbours, nearby, clusters.centers), target - clusters.k, most)
+def _best_swaps(clusters: Clusters, rows: SearchRows, nearby: Nearby, prices: Prices, target: int, most: int) -> Swaps:
+    neighbours = partial(_neighbours, nearby, clusters.centers, rows.threads)
+    return best_swaps(prices, neighbours, target - clusters.k, most)
 
 
 def _take_step(
@@ -61,7 +66,7 @@ def _take_step(
     visit(clusters, rows, visits, nearby)
     if target is not None:
         prices = estimated_prices(clusters, rows.n_rows)
-        swaps = _best_swaps(clusters, nearby, prices, target, min(most, int(_SWAP_SHARE * clusters.k)))
+        swaps = _best_swaps(clusters, rows, nearby, prices, target, min(most, int(_SWAP_SHARE * clusters.k)))
         make_swaps(clusters, swaps, prices, rows, _NEW_MASS * visits[-1].rate, subkey(key, "axes"))
 
 
@@ -160,7 +165,7 @@ class BulkSearch:
         prices = settle(clusters, rows, self._effort.sweeps)
         cost = portable.dot(rows.weights, clusters.squares)
         target = max(self._k, clusters.k - math.ceil(SURPLUS_STEP * self._k))
-        swaps = _best_swaps(clusters, nearby, prices, target, self._swap_size)
+        swaps = _best_swaps(clusters, rows, nearby, prices, target, self._swap_size)
         worthwhile = swaps.gain > self._schedule.min_gain * cost or len(swaps.divided) != len(swaps.removed)
         outcome = None
         if clusters.k <= self._k:
@@ -169,8 +174,8 @@ class BulkSearch:
             outcome = _Outcome(centers=centers, cost=cost, last=not worthwhile)
         if worthwhile:
             prices = settle(clusters, rows, 1)  # the rows that moved have outdated the prices
-            partners = _neighbours(nearby, clusters.centers, np.arange(clusters.k))
+            partners = _neighbours(nearby, clusters.centers, rows.threads, np.arange(clusters.k))
             prices = prices._replace(losses=np.minimum(prices.losses, merge_costs(clusters, partners)))
-            swaps = _best_swaps(clusters, nearby, prices, target, self._swap_size)
+            swaps = _best_swaps(clusters, rows, nearby, prices, target, self._swap_size)
             make_swaps(clusters, swaps, prices, rows, _NEW_MASS, subkey(key, "axes"))
         return outcome

@@ -3,6 +3,9 @@
 Every row must have a label. It meets only its remembered shortlist, so a sweep is far quicker than a visit.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from mskm_dask._algorithms.ward import merge_cost
@@ -17,6 +20,13 @@ _MOST_STAYING_PRICE = 4  # times its distance, that a row which outweighs the re
 _EAGERNESS = 8.0  # at the first sweep. Rows that leave early shake clusters out of shallow optima
 
 
+class _Halves(NamedTuple):
+    """For each cluster and each side of its axis: its rows' summed offsets from the centre, and their weight."""
+
+    sums: Array
+    weights: Array
+
+
 def take_means(clusters: Clusters, rows: SearchRows) -> tuple[Array, Array]:
     """Move each centre to the mean of its rows, and its axis to that of its halves.
 
@@ -28,18 +38,28 @@ def take_means(clusters: Clusters, rows: SearchRows) -> tuple[Array, Array]:
     for batch, points in zip(batches, rows.ahead(rows.points, batches), strict=True):
         labels = clusters.labels[batch.rows]
         moves.add_to_halves(points, rows.weights[batch.rows], labels, clusters.centers, clusters.axes, sums, weights)
-    masses = weights[::2] + weights[1::2]
-    clusters.centers += (sums[::2] + sums[1::2]) / np.maximum(masses, 1e-300)[:, None]
-    sums /= np.maximum(weights, 1e-300)[:, None]
-    axes = ((sums[1::2] - sums[::2]) / 2).astype(np.float32)
+    clusters.masses = weights[::2] + weights[1::2]
+    halves = _Halves(sums=sums.reshape(clusters.k, 2, -1), weights=weights.reshape(clusters.k, 2))
+    move = partial(_move_to_halves, clusters, halves, rows.space.spherical)
+    gains, half_offsets = zip(*map(move, rows.space.spans(clusters.k)), strict=True)
+    return np.concatenate(gains), np.concatenate(half_offsets)
+
+
+def _move_to_halves(clusters: Clusters, halves: _Halves, spherical: bool, at: slice) -> tuple[Array, Array]:
+    """Do that for a span of the clusters, in place."""
+    sums = halves.sums[at]
+    weights = halves.weights[at]
+    centers = clusters.centers[at]
+    centers += (sums[:, 0] + sums[:, 1]) / np.maximum(clusters.masses[at], 1e-300)[:, None]
+    sums /= np.maximum(weights, 1e-300)[:, :, None]
+    axes = ((sums[:, 1] - sums[:, 0]) / 2).astype(np.float32)
     half_squares = portable.row_squares(axes)
-    gains = merge_cost(4 * half_squares, weights[::2], weights[1::2])
-    clusters.axes[gains > 0] = axes[gains > 0]
-    if rows.space.spherical:
-        lengths = np.maximum(np.sqrt(portable.row_squares(clusters.centers)), 1e-18)
-        clusters.centers /= lengths[:, None]
-        masses *= lengths
-    clusters.masses = masses
+    gains = merge_cost(4 * half_squares, weights[:, 0], weights[:, 1])
+    np.copyto(clusters.axes[at], axes, where=gains[:, None] > 0)
+    if spherical:
+        lengths = np.maximum(np.sqrt(portable.row_squares(centers)), 1e-18)
+        centers /= lengths[:, None]
+        clusters.masses[at] *= lengths
     return gains, np.sqrt(half_squares)
 
 

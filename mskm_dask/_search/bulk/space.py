@@ -74,7 +74,7 @@ class Space:
     def of_centers(self, centers: Array) -> Array:
         """Map scaled centres, which may lie anywhere."""
         points = np.zeros((len(centers), self.width), np.float32)
-        for at in self._spans(len(centers)):
+        for at in self.spans(len(centers)):
             with np.errstate(over="ignore"):
                 zoomed = np.nan_to_num((centers[at] - self._frame.origin) * self._frame.zoom)
             points[at, : centers.shape[1]] = _compressed(zoomed) if np.abs(zoomed).max() > _LIMIT else zoomed
@@ -84,14 +84,14 @@ class Space:
         """Return k scaled centres. If there are fewer points, as there are with few distinct rows, some repeat."""
         origin = self._frame.origin
         centers = np.empty((k, len(origin)))
-        for at in self._spans(k):
+        for at in self.spans(k):
             zoomed = points[np.arange(at.start, at.stop) % len(points), : len(origin)].astype(np.float64)
             if np.abs(zoomed).max() > _LIMIT:
                 zoomed = _expanded(zoomed)
             centers[at] = self.scaling.project(zoomed / self._frame.zoom + origin)
         return centers
 
-    def _spans(self, n: int) -> Iterator[slice]:
+    def spans(self, n: int) -> Iterator[slice]:
         """Yield parts of n centres whose float64 temporaries stay in the cache."""
         step = math.ceil(2**15 / self.width)
         for start in range(0, n, step):
