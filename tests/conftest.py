@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
@@ -37,6 +38,11 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("MSKM_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("MSKM_DATA_DIR", str(tmp_path / "data"))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    np.random.seed(0)  # which a fit without a random_state draws on
 
 
 @pytest.fixture

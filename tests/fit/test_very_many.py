@@ -25,8 +25,8 @@ def test_a_run_of_very_many_centres_is_saved_reported_loaded_and_exported(mskm, 
     k = 101_000
     X = np.column_stack([np.arange(k) // 400, np.arange(k) % 400 * 0.5]).astype(np.float32)
     rows = np.vstack([X, X[[-1] * 4]])  # the last cluster is the largest, even if a few rows miss their own centres
-    model = MultiSwapKMeans(k, init=X, method="none", max_iter=0, assignment="approximate").fit(rows)
-    model.save("run")
+    model = MultiSwapKMeans(k, init=X, method="none", max_iter=0, assignment="approximate", random_state=0)
+    model.fit(rows).save("run")
     loaded = load("run")
     assert oracle.summary("run")["index_width"] > 0
     assert np.mean(loaded.labels_[:k] == np.arange(k)) >= 0.98

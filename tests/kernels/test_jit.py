@@ -30,10 +30,10 @@ def imported(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_cache_folder", lambda: tmp_path / "kernels")
     monkeypatch.setattr(jit, "_source_digest", jit._source_digest.__wrapped__)
     (tmp_path / "kernels").mkdir()
+    (tmp_path / "trial_entry.py").write_text(ENTRY)  # once, since older releases of numba go by its time
 
     def load(number):
         Path("trial_helper.py").write_text(HELPER.format(number))
-        Path("trial_entry.py").write_text(ENTRY)
         importlib.invalidate_caches()
         entry = importlib.import_module("mskm_dask._kernels.trial_entry").entry
         result = entry(10)

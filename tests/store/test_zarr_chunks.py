@@ -37,7 +37,8 @@ LEFT_TO_ZARR = [
     {"filters": [TransposeCodec(order=(1, 0))], "compressors": BloscCodec()},
     {"filters": [TransposeCodec(order=(1, 0))], "shards": (12, 4)},
     {"filters": [TransposeCodec(order=(1, 0))], "shards": {"shape": (8, 2), "index_location": "start"}},
-    {"serializer": ShardingCodec(chunk_shape=(2, 2))},  # zarr adds zstd after it
+    # zarr adds zstd after it. Its older releases cannot leave out an empty part of such a shard.
+    {"serializer": ShardingCodec(chunk_shape=(2, 2)), "config": {"write_empty_chunks": True}},
 ]
 LAYOUTS += LEFT_TO_ZARR
 pytestmark = pytest.mark.filterwarnings("ignore:Combining a `sharding_indexed` codec")

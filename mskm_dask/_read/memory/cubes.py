@@ -38,7 +38,10 @@ def flattened(values: xr.DataArray, grid: Grid, *trailing: Any) -> Any:
     except ValueError as error:
         raise InputError(f"The coordinates differ from those of the data: {error}") from None
     sizes = dict(zip(grid.dims, grid.shape, strict=True)) | {dim: values.sizes[dim] for dim in trailing}
-    data = values.variable.set_dims(sizes).data
+    variable = values.variable
+    if variable.dims != tuple(sizes):  # only then, since older xarray turns pandas' nullable integers into floats here
+        variable = variable.set_dims(sizes)
+    data = variable.data
     return data.reshape(math.prod(grid.shape), *data.shape[len(grid.dims) :])
 
 
