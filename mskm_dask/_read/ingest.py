@@ -28,7 +28,7 @@ from mskm_dask._types.source import MAX_FEATURES, Source, common_dtype
 from mskm_dask._types.sparse import Blank, SparseRows
 
 _log = logging.getLogger("mskm_dask")
-_READERS_CHANGED = "0.3.0"  # the last release to read some file's rows differently; raising it converts all again
+_READERS_CHANGED = "0.4.0"  # the last release to read some file's rows differently; raising it converts all again
 _NOT_ABOUT_ROWS = {"storage_options": None, "cache_dir": None, "dry_run": False}
 _MOST_HASHED_BYTES = 2**30  # of an input that is read whole, each time, to tell whether it has changed
 
