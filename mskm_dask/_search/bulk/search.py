@@ -40,8 +40,9 @@ def _neighbours(nearby: Nearby, centers: Array, threads: int, some: Array) -> Ar
     """Return the nearest other centre of some centres, or the centre itself if there is none."""
     parts = np.array_split(some, 1 + len(some) // _NEIGHBOUR_BATCH)
     listed = side_by_side(lambda part: nearby.shortlists(centers[part], 2).centers, parts, threads)
-    first, second = np.concatenate(listed).T
-    found = np.where(first == some, second, first)
+    nearest_two: Array = np.concatenate(listed)
+    first, second = nearest_two.T
+    found: Array = np.where(first == some, second, first)
     return np.where(found < 0, some, found)
 
 
