@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import dask
@@ -20,6 +21,9 @@ settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+if version("scikit-learn").startswith("1.6."):
+    os.environ["SCIPY_ARRAY_API"] = "1"  # or its test helpers refuse to be imported
 
 
 @pytest.hookimpl(wrapper=True)

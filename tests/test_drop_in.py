@@ -44,8 +44,7 @@ def pytest_collection_modifyitems(items):
     items[:] = filter(is_ours, items)
 
 
-def test_the_tests_of_scikit_learn_pass(spawn, monkeypatch):
-    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # scikit-learn 1.6 cannot import its test helpers without it
+def test_the_tests_of_scikit_learn_pass(spawn):
     options = ["-p", __name__, "-p", "no:cacheprovider", "-c", os.devnull, "-q", "-rf", "--tb=no", "-vv"]
     output = spawn("-m", "pytest", *options, "--pyargs", "sklearn.cluster.tests.test_k_means").communicate()[0]
     failed = set(re.findall(r"(?m)^FAILED \S*::(\w+)", output))

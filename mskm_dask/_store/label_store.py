@@ -1,6 +1,7 @@
 """Labels and distances in a result store, with their coordinates and ids. Workers write them a chunk at a time."""
 
 import math
+import uuid
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -163,7 +164,7 @@ def write_labels(
         new_axis=ndim,
         chunks=(*[1] * ndim, len(stores) * most),
         meta=np.empty((0,) * (ndim + 1), np.int64),
-        token="write-labels",
+        name=f"write-labels-{uuid.uuid4().hex}",
     )
     sizes = counts.sum(axis=tuple(range(ndim))).compute().reshape(len(stores), most)
     return [Written(line[:k], ids) for line, k, ids in zip(sizes, n_clusters, picked, strict=True)]
