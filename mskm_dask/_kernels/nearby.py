@@ -33,6 +33,8 @@ SLOPE, NORM, CENTER = range(3)
 _HALVINGS = 100
 _BLOCK = 96  # rows that stay in the cache while all panels go by; a multiple of any ROWS
 _LISTED_BLOCK = 1024  # the same if they meet only some groups, whose lists must still be long
+_LONG_BLOCK = 4096  # the same if the panels are too many for any cache, so that more rows share each reading
+_CACHED_BYTES = 2**25
 
 
 @inline
@@ -177,7 +179,12 @@ def shortlist(
     """
     n_groups = len(starts) - 1
     meets_all = probes >= n_groups
-    block = _BLOCK if meets_all else _LISTED_BLOCK
+    if meets_all:
+        block = _BLOCK
+    elif panels.nbytes <= _CACHED_BYTES:
+        block = _LISTED_BLOCK
+    else:
+        block = _LONG_BLOCK
     lists = np.empty((1 if meets_all else n_groups, block + ROWS + 1), np.int32)
     scores = scratch(ROWS * LANES, np.float32)
     best = scratch(2 * block * LANES, np.float32)  # for each row: distances lane by lane, and then centres

@@ -15,6 +15,8 @@ from mskm_dask._kernels.moves import add_to_halves
 from mskm_dask._kernels.panels import LANES
 from mskm_dask._passes.precisions import FLOATS, Precision, coarsest_for
 from mskm_dask._passes.screen import Quantised, as_panels
+from mskm_dask._runtime.scheduler import Scheduler
+from mskm_dask._runtime.threads import side_by_side
 from mskm_dask._types import Array
 
 _ONE_GROUP = 256  # up to so many centres are not divided
@@ -22,6 +24,7 @@ _LENGTH_SAMPLE = 256  # centres whose lengths choose the precision
 _GROUPS = 1000  # about the most; beyond, groups grow instead, so that the guides stay few
 _FAR = 8.0  # times a usual row's cost
 _GROUP_STEPS = 2
+_THREAD_CENTERS = 4096  # that a thread finds the guides of at a time
 
 
 class Shortlists(NamedTuple):
@@ -180,6 +183,14 @@ def _cut(centers: Array, members: Array, mean: Array, largest: int) -> list[Arra
     return [piece for part in parts for piece in _cut(centers, part, centers[part].mean(axis=0), largest)]
 
 
+def _nearest_guides(centers: Array, guides: Nearby) -> Array:
+    """Return the number of each centre's nearest guide."""
+    parts = np.array_split(centers, math.ceil(len(centers) / _THREAD_CENTERS))
+    threads = Scheduler(local=True).threads()
+    found = side_by_side(lambda part: guides.shortlists(part, 1).centers[:, 0], parts, threads)
+    return np.concatenate(found).clip(0)
+
+
 def grouped(centers: Array, row_cost: float, key: int) -> Array:
     """Return a group's number for each centre, from a short k-means. Few centres are one group."""
     k = len(centers)
@@ -188,7 +199,7 @@ def grouped(centers: Array, row_cost: float, key: int) -> Array:
     largest = LANES * max(1, round(k / (LANES * _GROUPS)))
     guides = centers[np.random.default_rng(key).choice(k, math.ceil(k / (1.2 * largest)), replace=False)]
     for _ in range(_GROUP_STEPS):
-        labels = Nearby(guides, row_cost).shortlists(centers, 1).centers[:, 0].clip(0)
+        labels = _nearest_guides(centers, Nearby(guides, row_cost))
         guides = _means(centers, labels, guides)
     edges = np.cumsum(np.bincount(labels, minlength=len(guides)))
     groups = []

@@ -87,9 +87,11 @@ def make_swaps(clusters: Clusters, swaps: Swaps, prices: Prices, rows: SearchRow
     _renumber_rows(clusters, kept)
 
     def extended(values: Array, new: Array | None = None) -> Array:
-        if new is None:
-            new = np.zeros((len(new_centers), *values.shape[1:]), values.dtype)
-        return np.concatenate([values[kept], new])
+        result = np.zeros((len(kept) + len(new_centers), *values.shape[1:]), values.dtype)
+        values.take(kept, axis=0, out=result[: len(kept)], mode="clip")  # any other mode makes a copy first
+        if new is not None:
+            result[len(kept) :] = new
+        return result
 
     clusters.centers = extended(clusters.centers, new_centers)
     clusters.masses = extended(clusters.masses, np.tile(np.minimum(clusters.masses[divided] / 4, new_mass), 2))
