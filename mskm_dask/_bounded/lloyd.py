@@ -21,6 +21,7 @@ from mskm_dask._types import Array
 _MOMENTUM = 0.6
 _DEAR_VALUES = 2**14  # of all centres
 _HOT_SHARE = 0.75
+_FULL_STEP_EVERY = 3  # steps, if the others are quick ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +142,7 @@ class Descent:
 
 
 def has_quick_steps(points: Points, last: Solution) -> bool:
-    """Say whether meeting all centres takes so long that every other step had better be a quick one."""
+    """Say whether meeting all centres takes so long that most steps had better be quick ones."""
     all_listed = len(last.listed.labels) == points.n_rows
     return all_listed and not points.sparse and last.centers.size >= _DEAR_VALUES
 
@@ -154,7 +155,7 @@ def descend(points: Points, start: Solution, bounds: Bounds, how: Descent) -> So
         if time.monotonic() >= how.deadline:
             break
         warmth = max(0.0, 1 - number / (_HOT_SHARE * how.n_steps)) * (how.heat - 1)
-        quick = has_quick_steps(points, last) and number % 2 == 1
+        quick = has_quick_steps(points, last) and number % _FULL_STEP_EVERY > 0
         new = step(points, last, centers, bounds, 1 + warmth, strict=how.strict, quick=quick)
         if not warmth and abs(last.cost - new.cost) <= how.tol * new.cost:
             return new

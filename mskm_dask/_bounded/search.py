@@ -37,6 +37,7 @@ _FEWEST_CLUSTERS = 100  # samples are sized for so many at least
 _ENOUGH_ROWS = 256  # for each cluster, with which steps on all rows have little left to gain
 _MARGIN = 1.5  # times the cost of a sample's noise, which the bounds must cost for a search on it to pay
 _HEAT = 8  # see `Descent`
+_QUICK_STEPS = 2.3  # that are taken for each hot step, where most can be quick ones
 _HEAVY_BURDEN = 0.1  # the share of the cost that is due to the bounds, from which the free centres are a poor start
 
 
@@ -201,14 +202,19 @@ class Search:
         solution = self._descend(sample, solution, math.ceil(level.first_steps * (plan.work if level.swaps else 1)))
         self._record(sample, solution)
         count = max(1, round(len(solution.centers) * plan.swap_share))
-        for number in range(math.ceil(level.swaps * plan.work)):
+        n_swaps = math.ceil(level.swaps * plan.work)
+        n_hot_steps = level.hot_steps
+        if n_hot_steps and has_quick_steps(sample.points, solution):
+            n_hot_steps = int(_QUICK_STEPS * n_hot_steps)
+            if plan is _FROM_FREE_FIT:
+                n_swaps -= 1  # near the free centres, the further steps gain more than a swap does
+        for number in range(n_swaps):
             swapped = self._swapped(sample, solution, count, plan, subkey(self.key, "swap", level.rows, number))
             solution = self._cheaper(sample, solution, swapped)
             if solution is not swapped:
                 count = max(1, count // 2)
-        if level.hot_steps:
-            n_steps = level.hot_steps * 3 // 2 if has_quick_steps(sample.points, solution) else level.hot_steps
-            cooled = self._descend(sample, solution, n_steps, _HEAT)
+        if n_hot_steps:
+            cooled = self._descend(sample, solution, n_hot_steps, _HEAT)
             solution = self._cheaper(sample, solution, cooled)
         return solution
 
