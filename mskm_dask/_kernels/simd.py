@@ -233,8 +233,23 @@ def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
 
 @operation
 def total(vector: Any) -> Any:
-    """The sum of the lanes, added in a fixed order."""
+    """The sum of an octet's lanes, added in a fixed order."""
+    if vector.lanes != 8:
+        raise TypeError("The sum of a wide vector would round differently on each processor. Use `plus_lanes`.")
     return vector.dtype, lambda b, value: _fold(b, value, b.fadd)
+
+
+@operation
+def plus_lanes(start: Any, vector: Any) -> Any:
+    """`start` plus the lanes of a wide vector, octet by octet, so that the vector's length does not change the sum."""
+
+    def emit(builder: Any, running: Any, value: Any) -> Any:
+        for first in range(0, vector.lanes, 8):
+            octet = shuffle(builder, value, value, range(first, first + 8))
+            running = builder.fadd(running, _fold(builder, octet, builder.fadd))
+        return running
+
+    return vector.dtype, emit
 
 
 @operation

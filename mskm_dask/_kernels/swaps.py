@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mskm_dask._kernels.jit import inline, kernel
-from mskm_dask._kernels.simd import TILE64, like, load, mul, store, sub, total
+from mskm_dask._kernels.simd import TILE64, like, load, mul, plus_lanes, store, sub
 from mskm_dask._kernels.tiles import minimum, scratch, tile_distances, tile_scratch, two_nearest
 from mskm_dask._types import Array
 
@@ -55,7 +55,7 @@ def single_removals(rows: Array, weights: Array, affine: Array, centers: Array, 
         _distances(rows, affine, first, centers, tile, distances)
         _tile_weights(weights, first, len(rows), mass)
         two_nearest(distances, len(centers), like(load(mass, 0), np.inf), top)
-        cost += total(mul(load(mass, 0), load(top, 0)))
+        cost = plus_lanes(cost, mul(load(mass, 0), load(top, 0)))
         store(top, 0, mul(load(mass, 0), sub(load(top, TILE64), load(top, 0))))
         for r in range(TILE64):
             table[np.uint64(1 + np.int64(top[2 * TILE64 + r]))] += top[r]
@@ -94,7 +94,7 @@ def set_removals(
         floor = _nearest_among(distances, removable, len(centers))
         store(floors, 0, floor)
         two_nearest(distances, removable, floor, top)
-        cost += total(mul(load(mass, 0), minimum(load(top, 0), floor)))
+        cost = plus_lanes(cost, mul(load(mass, 0), minimum(load(top, 0), floor)))
         count = 0
         for r in range(TILE64):
             active[np.uint64(count)], masks[r] = r, 0
@@ -164,4 +164,4 @@ def addition_costs(
             best = floor
             for j in range(choices.shape[1]):
                 best = minimum(load(distances, (fixed + choices[t, j]) * TILE64), best)
-            costs[t] += total(mul(best, load(mass, 0)))
+            costs[t] = plus_lanes(costs[t], mul(best, load(mass, 0)))

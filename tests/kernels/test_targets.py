@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from mskm_dask import MultiSwapKMeans
+from mskm_dask import MultiSwapKMeans, local_search
 from mskm_dask._algorithms.approximate import with_width
 from mskm_dask._kernels.simd import FEATURES
 from mskm_dask._passes.index import exact_index
@@ -60,6 +60,8 @@ def with_narrow_rows():
     X = oracle.blobs(333, 11).astype("f4")
     assert_exact(X, X[:7])
     found = [MultiSwapKMeans(9, method=m, random_state=0).fit(X).cluster_centers_ for m in ("greedy", "lookahead")]
+    for method in ("greedy", "exhaustive", "approx-centers"):  # their costs are sums over rows, from wide vectors
+        found.append(local_search(X, X[:4], method=method, n_steps=4, max_candidates=64, random_state=0).history)
     points = Points.of_rows(X, np.ones(333), Scaling.identity(11))
     found.append(anneal(points, X[:9].astype(float), 3000, np.inf, 0))
     rng = np.random.default_rng(0)
