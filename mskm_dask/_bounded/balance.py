@@ -80,9 +80,13 @@ def _shared_out(border: Border, weights: Array, prices: Array, bounds: Bounds) -
     return transport(border.rows.choices, weights, prices, bounds.low - others, bounds.high - others)
 
 
-def better_prices(border: Border, prices: Array, bounds: Bounds) -> Array:
-    """Estimate the prices at which all rows would meet the bounds, from a border found at `prices`."""
-    return _shared_out(border, border.estimated_weights(), prices, bounds).prices
+def better_prices(border: Border, index: PricedIndex, bounds: Bounds) -> Array:
+    """Estimate the prices at which all rows would meet the bounds, from a border that the index gave."""
+    rows = border.rows
+    prices = _shared_out(border, border.estimated_weights(), index.prices, bounds).prices
+    ranked = rows.choices.ranked(prices)
+    listed = Listed(positions=rows.positions, labels=ranked.labels, rivals=ranked.rivals)
+    return trusted_prices(border, index, listed, prices)
 
 
 def _settle(border: Border, index: PricedIndex, bounds: Bounds) -> Balanced:
@@ -102,7 +106,8 @@ def _settle(border: Border, index: PricedIndex, bounds: Bounds) -> Balanced:
     prices = flow.prices
     if not border.complete:
         listed = listed.take(np.flatnonzero(labels != rows.labels))
-        prices = better_prices(border, index.prices, bounds)
+        prices = better_prices(border, index, bounds)
+        border = border.without_rows()  # the next pass needs the room
     return Balanced(
         index=replace(index, listed=listed),
         border=border,
@@ -114,7 +119,7 @@ def _settle(border: Border, index: PricedIndex, bounds: Bounds) -> Balanced:
 
 
 def trusted_prices(border: Border, index: PricedIndex, listed: Listed, prices: Array) -> Array:
-    """Return new prices for a complete border, none of which falls far against its neighbours'.
+    """Return new prices, none of which falls far against its neighbours'. `listed` has all the border's rows.
 
     A centre that did would draw rows that do not have it among their choices.
     """
@@ -185,6 +190,7 @@ def balance(points: Points, index: PricedIndex, bounds: Bounds, goal: Goal) -> B
             donors = None if best.met else best.sizes > best.sizes.mean()
         prices = np.clip(best.prices, best.index.prices - trust, best.index.prices + trust)
         index = replace(best.index, prices=prices, width=width)
+        del border  # before the next is found
 
 
 def balance_roughly(points: Points, index: PricedIndex, bounds: Bounds) -> Balanced:

@@ -7,6 +7,7 @@ which they would crowd out. A cluster that is too large keeps more rows than the
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +21,7 @@ from mskm_dask._kernels.tolls import draws
 from mskm_dask._passes.index import Totals
 from mskm_dask._passes.points import Points
 from mskm_dask._runtime.chunk import Chunk
+from mskm_dask._runtime.memory import release_free_memory
 from mskm_dask._types import Array
 
 _ROW_BYTES = 120
@@ -27,6 +29,8 @@ _LEAST_LEAD = 2.0**-30  # in grains
 _LEAST_PRIORITY = 1e-100  # only listed rows have less
 _SPARE_ROWS = 4  # that a cluster keeps for each row that it has too many,
 _SPARE_SHARE = 0.6  # as far as this share of the border allows
+_HEADROOM = 2  # a part of the data keeps this many times its share of the border, since several are held at once,
+_LEAST_SHARE = 0.25  # but at least this share of it
 _KEY = 2**40  # tolls use the centres' numbers
 
 
@@ -68,6 +72,10 @@ class Border:
     def complete(self) -> bool:
         """Whether it has every row that has weight."""
         return bool(np.isinf(self.limits).all())
+
+    def without_rows(self) -> "Border":
+        """Return the figures alone."""
+        return replace(self, rows=self.rows.take(np.empty(0, np.intp)))
 
     def estimated_weights(self) -> Array:
         """Return the weight that each row stands for: its own, over its chance of being kept."""
@@ -160,7 +168,8 @@ def _joined(most: int, ceiling: float, n_rows: int, parts: Sequence[Border]) -> 
         totals=functools.reduce(Totals.plus, totals) if totals else None,
         n_seen=sum(part.n_seen for part in parts),
     )
-    return border.thinned(most, ceiling, n_rows)
+    share = np.clip(_HEADROOM * border.n_seen / n_rows, _LEAST_SHARE, 1)
+    return border.thinned(math.ceil(share * most), ceiling, n_rows)
 
 
 def find_border(
@@ -174,6 +183,8 @@ def find_border(
     if only is not None:
         limits[~np.repeat(only, 2)] = _LEAST_PRIORITY
     nbytes = _ROW_BYTES * min(most, points.n_rows) + index.nbytes
+    if not points.chunks:  # beside the blocks in flight, what the last border left could break a small limit
+        release_free_memory()
     if points.chunks and not summed:  # on the driver, where the border is small beside the rows
         nbytes = 0
     on_chunk = partial(_chunk_border, index, ceiling, limits, summed)

@@ -245,7 +245,7 @@ class Search:
         costs = border.totals.squares * points.scaling.cost_per_square
         clusters = Clusters(index.residuals(border.totals), border.totals.weights, costs, float(costs.sum()))
         means, squares = means_of(points, solution.centers, clusters)
-        prices = better_prices(border, solution.prices, self.bounds.around(border.sizes))
+        prices = better_prices(border, index, self.bounds.around(border.sizes))
         solution = Solution(centers=means, prices=prices, sizes=clusters.weights, costs=squares)
         self._record(self.data, solution)
         return solution

@@ -20,7 +20,6 @@ from mskm_dask._bounded.prices import prices_for_new_rows
 from mskm_dask._bounded.sampling import Sample
 from mskm_dask._bounded.search import Search, has_thin_sample
 from mskm_dask._fit.last_stage import Lloyd
-from mskm_dask._fit.memory import release_free_memory
 from mskm_dask._fit.plan import BOUNDED_STAGES
 from mskm_dask._fit.progress import Progress
 from mskm_dask._fit.scanning import Scanned
@@ -28,6 +27,7 @@ from mskm_dask._fit.settings import Settings
 from mskm_dask._passes.assignment import Clusters
 from mskm_dask._passes.draws import subkey
 from mskm_dask._passes.points import Centers, Points
+from mskm_dask._runtime.memory import release_free_memory
 from mskm_dask._search.strategy import NEVER
 from mskm_dask._types.model import Model, SizeBounds
 
@@ -97,8 +97,10 @@ class BoundedLloyd(Lloyd):
             self._indexes[k] = balanced.index
             prices = prices_for_new_rows(balanced) * points.scaling.cost_per_square
             del balanced
+            release_free_memory()
             clusters, n_displaced = measure(points, self._indexes[k], labelled=not self._data.source.lazy)
             balancing.history = [clusters.cost]
+        release_free_memory()
         model = dataclasses.replace(
             model,
             centers=self._narrowing.spread(centers),

@@ -1,8 +1,5 @@
 """Memory for large centres. Those of sparse rows are dense, and so may be far larger than the data."""
 
-import contextlib
-import ctypes
-import sys
 from typing import Any
 
 import numpy as np
@@ -54,10 +51,3 @@ def _check_for_sparse_rows(source: Source, k: int, dtype: np.dtype[Any]) -> None
         f"budget of this process is {format_bytes(budget)}, half its limit. Use fewer clusters or features"
         f"{narrower}, or raise the limit with {option('mskm.memory_limit', f'{2 * _COPIES * size // 10**9 + 1}GB')}."
     )
-
-
-def release_free_memory() -> None:
-    """Return freed memory to the system. glibc keeps freed arrays of up to 32 MiB for each thread."""
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).malloc_trim(0)

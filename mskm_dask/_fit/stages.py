@@ -15,7 +15,7 @@ from mskm_dask._fit import old_checkpoints
 from mskm_dask._fit.approximate import ApproximateLloyd, slow_labels_hint
 from mskm_dask._fit.bounded_stage import BoundedLloyd
 from mskm_dask._fit.last_stage import LastStage, Lloyd
-from mskm_dask._fit.memory import check_center_memory, release_free_memory
+from mskm_dask._fit.memory import check_center_memory
 from mskm_dask._fit.plan import Plan
 from mskm_dask._fit.progress import Observer, Progress
 from mskm_dask._fit.scanning import center_dtype, scan_stage
@@ -23,6 +23,7 @@ from mskm_dask._fit.settings import Settings, json_value
 from mskm_dask._fit.state import Start, State
 from mskm_dask._passes.assignment import Clusters
 from mskm_dask._passes.draws import subkey
+from mskm_dask._runtime.memory import release_free_memory
 from mskm_dask._search.strategy import SearchStage
 from mskm_dask._store.checkpoint import Checkpoint
 from mskm_dask._store.place import Place

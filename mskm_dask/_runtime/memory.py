@@ -1,5 +1,8 @@
 """How much of the memory may hold data."""
 
+import contextlib
+import ctypes
+import sys
 from typing import TYPE_CHECKING
 
 import dask.config
@@ -52,3 +55,10 @@ def cluster_budget(client: "Client", *, each: bool) -> int:
     if _configured_limit() is None:
         return budget
     return min(budget, process_budget())
+
+
+def release_free_memory() -> None:
+    """Return freed memory to the system. glibc keeps freed arrays of up to 32 MiB for each thread."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)

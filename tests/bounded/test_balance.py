@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from mskm_dask._bounded.balance import Goal, balance, final_goal
+from mskm_dask._bounded.balance import Goal, balance, better_prices, final_goal
 from mskm_dask._bounded.border import find_border
 from mskm_dask._bounded.bounds import Bounds
 from mskm_dask._bounded.priced import PricedIndex, grain_for
@@ -115,3 +115,18 @@ def test_a_cluster_that_is_too_large_brings_enough_rows_to_part_with():
     border = find_border(points, index, largest - 300, 2000)
     assert len(border.rows.labels) <= 2000
     assert np.bincount(border.rows.labels)[border.sizes.argmax()] >= 300
+
+
+def test_a_price_falls_no_further_than_the_border_can_see():
+    """In many dimensions the origin is nearest to most rows. At too high a price, no row has it among its choices."""
+    X = np.random.default_rng(0).standard_normal((8000, 64))
+    centers = np.concatenate([np.zeros((1, 64)), 0.7 * X[:39]])
+    prices = np.append(40.0, np.zeros(39))
+    points = Points.of_rows(X, np.empty(0), Scaling.identity(64))
+    index = PricedIndex(points.index(centers), prices, 2.0**-20)
+    border = find_border(points, index, 600, 1000)
+    assert not border.complete
+    assert border.sizes[0] == 0
+    better = better_prices(border, index, Bounds(0, 600))
+    assert better[0] < prices[0]
+    assert np.count_nonzero((cdist(X, centers, "sqeuclidean") + better).argmin(axis=1) == 0) <= 600
